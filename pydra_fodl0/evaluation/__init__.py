@@ -1,0 +1,1 @@
+"""Private. Simulation and scores."""

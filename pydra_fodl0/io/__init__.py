@@ -1,0 +1,1 @@
+"""Private. Files, and every foreign convention, one module each."""

@@ -1,0 +1,1 @@
+"""Private. Arrays in, arrays out; every direction is in the world frame."""

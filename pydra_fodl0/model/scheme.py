@@ -1,0 +1,56 @@
+"""The diffusion-weighted volumes of a scan, and their grouping into shells."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+_SHELL_GAP = 80.0  # s/mm²: a larger step between sorted b-values starts a new shell
+_SHELL_WIDTH = 0.25  # of its mean b: a wider run of b-values is no shell, and is halved
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """The m weighted volumes. The unweighted ones are only counted."""
+
+    bvals: np.ndarray
+    """(m,) in s/mm², each volume's own."""
+    directions: np.ndarray
+    """(m, 3) unit vectors, world frame."""
+    n_b0: int = 1
+    """How many unweighted volumes were averaged into S0."""
+
+    def __len__(self) -> int:
+        return len(self.bvals)
+
+    @cached_property
+    def shell_of(self) -> np.ndarray:
+        """(m,) the shell of each volume, numbered in rising b."""
+        return group_shells(self.bvals)
+
+    @cached_property
+    def shells(self) -> np.ndarray:
+        """The mean b-value of each shell, rising."""
+        return np.bincount(self.shell_of, self.bvals) / np.bincount(self.shell_of)
+
+    def matches(self, other: "Scheme") -> bool:
+        """Whether both list the same measurements in the same order, to within rounding."""
+        if len(self) != len(other):
+            return False
+        cosines = np.abs(np.sum(self.directions * other.directions, axis=1))
+        return bool(np.allclose(self.bvals, other.bvals, rtol=1e-3) and np.all(cosines > 1 - 1e-5))
+
+
+def group_shells(bvals: np.ndarray) -> np.ndarray:
+    """Number the shell of each b-value, in rising b. A continuous range is cut into bands."""
+    ordered = np.unique(bvals)
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > _SHELL_GAP) + 1)
+    lowest = []
+    while runs:
+        run = runs.pop()
+        if np.ptp(run) > max(_SHELL_WIDTH * run.mean(), 2 * _SHELL_GAP):
+            middle = (run[0] + run[-1]) / 2
+            runs += [run[run <= middle], run[run > middle]]
+        else:
+            lowest.append(run[0])
+    return np.searchsorted(np.sort(lowest), bvals, side="right") - 1

@@ -1,0 +1,58 @@
+"""The scan as the model sees it: a matrix of masked, normalised voxels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from pydra_fodl0.model.scheme import Scheme
+
+
+class Rows(Protocol):
+    """A float32 matrix that may live on disk. An array is one."""
+
+    def __getitem__(self, rows: slice | np.ndarray, /) -> np.ndarray:
+        """The rows of a plain slice or of an integer array, in that order, C-contiguous."""
+
+
+@dataclass(frozen=True, eq=False)
+class Voxels:
+    """The n usable voxels in the mask, in NIfTI order: the first axis runs fastest."""
+
+    signal: Rows
+    """(n, m) S/S0 of the weighted volumes. Finite; noise may make it negative."""
+    s0: np.ndarray
+    """(n,) float32 mean unweighted signal in the scan's units. Positive."""
+    tensors: np.ndarray
+    """(n, 6) float32, from `pydra_fodl0.model.tensor.fit_tensors`."""
+    mask: np.ndarray
+    """(X, Y, Z) bool, with n voxels set."""
+    affine: np.ndarray
+    """(4, 4) from voxel indices to world millimetres."""
+    scheme: Scheme
+
+    def __len__(self) -> int:
+        return len(self.s0)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """(n, 3) int32 indices on the grid."""
+        return np.stack(np.nonzero(self.mask.T)[::-1], axis=1, dtype=np.int32)
+
+    @property
+    def spacing(self) -> np.ndarray:
+        """(3,) voxel size in millimetres."""
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+
+def gather(volume: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """(X, Y, Z, ...) to (n, ...): the masked voxels, in the order of `Voxels`."""
+    return volume.swapaxes(0, 2)[mask.T]
+
+
+def scatter(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """(n, ...) to (X, Y, Z, ...), zero outside the mask, in Fortran order as NIfTI stores it."""
+    volume = np.zeros(mask.shape + values.shape[1:], dtype=values.dtype, order="F")
+    volume.swapaxes(0, 2)[mask.T] = values
+    return volume

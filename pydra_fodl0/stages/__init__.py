@@ -1,0 +1,1 @@
+"""Private. Files in, files out: one plain function a stage, shared by both engines."""

@@ -1,0 +1,55 @@
+"""Fixtures for outside tools and real scans. What is missing skips a test, or fails it in CI."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ["NO_ET"] = "1"  # before Pydra or Nipype is imported: no online version check
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("seeded")
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    return _fail_skips_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _fail_skips_in_ci((yield))
+
+
+def _fail_skips_in_ci(report):
+    if report.skipped and os.environ.get("CI"):
+        report.outcome = "failed"
+        report.longrepr = f"a skip is a failure in CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real scans and phantoms."""
+    if not DATA.is_dir():
+        pytest.skip("the real scans are not in ../shared/data")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def mrtrix():
+    """Run an MRtrix command and return what it prints."""
+    if shutil.which("mrinfo") is None:
+        pytest.skip("MRtrix is not installed")
+
+    def run(*words):
+        done = subprocess.run([*map(str, words), "-quiet"], capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run
