@@ -1,7 +1,45 @@
 """Nerve-fibre directions from diffusion MRI by sparse (l0) spherical deconvolution."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from pydra_fodl0._version import __version__
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.settings import Settings
 
-__all__ = ["InputError", "Settings", "__version__"]
+if TYPE_CHECKING:
+    from pydra_fodl0.api import FitResult, fit
+    from pydra_fodl0.io.formats import load_coefficients, load_dictionary, load_response
+    from pydra_fodl0.model.response import Response
+
+__all__ = [
+    "FitResult",
+    "InputError",
+    "Response",
+    "Settings",
+    "__version__",
+    "fit",
+    "load_coefficients",
+    "load_dictionary",
+    "load_response",
+]
+
+# These need NumPy. Importing them on first use keeps `fodl0 --help` quick.
+_HOMES = {
+    "FitResult": "api",
+    "Response": "model.response",
+    "fit": "api",
+    "load_coefficients": "io.formats",
+    "load_dictionary": "io.formats",
+    "load_response": "io.formats",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,147 @@
+"""The whole fit as one function on arrays: no engine and no files."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pydra_fodl0.errors import InputError
+from pydra_fodl0.io.arrays import prepare_voxels, values_on_grid
+from pydra_fodl0.model.coefficients import Coefficients
+from pydra_fodl0.model.fit import fit_voxels
+from pydra_fodl0.model.harmonics import fod_harmonics
+from pydra_fodl0.model.response import Response
+from pydra_fodl0.model.threads import available_cores
+from pydra_fodl0.model.voxels import scatter
+from pydra_fodl0.settings import DEFAULTS, Settings
+from pydra_fodl0.stages.options import changed_options, check_options
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitResult:
+    """The result of `fit`. Maps are zero outside `mask`; directions are in the world frame."""
+
+    peaks: np.ndarray = field(repr=False)
+    """(X, Y, Z, p, 3) directions times volume fractions, largest first, padded with zeros."""
+    count: np.ndarray = field(repr=False)
+    """(X, Y, Z) number of fibres."""
+    uncertainty: np.ndarray | None = field(repr=False)
+    """(X, Y, Z, p) half-angle of each peak's 95% cone in degrees. None unless ``refined``."""
+    csf: np.ndarray = field(repr=False)
+    """(X, Y, Z) CSF fraction."""
+    grey: np.ndarray | None = field(repr=False)
+    """(X, Y, Z) grey-matter fraction. None unless ``refined``."""
+    sum: np.ndarray = field(repr=False)
+    """(X, Y, Z) sum of all fractions."""
+    nmse: np.ndarray = field(repr=False)
+    """(X, Y, Z) squared error of the fit over the squared signal."""
+    sigma: np.ndarray | None = field(repr=False)
+    """(X, Y, Z) noise level in the units of the data. None unless ``refined``."""
+    mask: np.ndarray = field(repr=False)
+    """(X, Y, Z) bool: the voxels that were fitted."""
+    affine: np.ndarray = field(repr=False)
+    coefficients: Coefficients = field(repr=False)
+    """The sparse fit of the voxels in `mask`, the first axis running fastest."""
+    response: Response
+    settings: Settings
+    warnings: list[str]
+
+    @cached_property
+    def fod(self) -> np.ndarray:
+        """(X, Y, Z, c) the FOD in MRtrix's basis. It is large, and so made on first use."""
+        return scatter(fod_harmonics(self.coefficients, self.settings.lmax), self.mask)
+
+
+def fit(
+    data: ArrayLike,
+    bvals: ArrayLike,
+    bvecs: ArrayLike,
+    *,
+    affine: ArrayLike,
+    frame: str,
+    mask: ArrayLike | None = None,
+    csf_mask: ArrayLike | None = None,
+    response: Response | None = None,
+    sigma: ArrayLike | None = None,
+    settings: Settings = DEFAULTS,
+    threads: int | None = None,
+) -> FitResult:
+    """Find the fibres in a diffusion scan.
+
+    Args:
+        data: (X, Y, Z, N) raw signal. It is not changed.
+        bvals: (N,) in s/mm².
+        bvecs: (N, 3) or (3, N).
+        affine: (4, 4) from voxel indices to world millimetres.
+        frame: The frame of `bvecs`: ``fsl`` for a ``.bvec`` file, ``voxel`` for the array's axes
+            (DIPY, QSIPrep), or ``world`` (MRtrix). A wrong one mirrors the fibres, so there is
+            no default.
+        mask: (X, Y, Z) voxels to fit. By default, the brain.
+        csf_mask: (X, Y, Z) voxels of pure CSF. By default they are looked for.
+        response: The signal of one fibre. By default it is estimated.
+        sigma: The noise level, as a number or an (X, Y, Z) map. By default it is estimated.
+        threads: By default, every core this process may use. The result does not depend on it.
+
+    Raises:
+        InputError: If the input cannot be used. Lesser doubts are in the result's ``warnings``.
+    """
+    _check_arguments(response, sigma, settings, threads)
+    threads = threads or available_cores()
+    if sigma is not None and np.ndim(sigma) == 0:
+        sigma, settings = None, replace(settings, sigma=np.asarray(sigma).item())
+    voxels, warnings = prepare_voxels(
+        data,
+        bvals,
+        bvecs,
+        affine=affine,
+        frame=frame,
+        mask=mask,
+        settings=settings,
+        threads=threads,
+    )
+    found = fit_voxels(
+        voxels,
+        settings,
+        response=response,
+        csf_region=None
+        if csf_mask is None
+        else values_on_grid(csf_mask, voxels, "mask", "csf_mask"),
+        sigma=None if sigma is None else values_on_grid(sigma, voxels, "map", "sigma"),
+        threads=threads,
+    )
+    refined = settings.method == "refined"
+    return FitResult(
+        peaks=scatter(found.peaks.vectors, voxels.mask),
+        count=scatter(found.peaks.counts.astype(np.uint8), voxels.mask),
+        uncertainty=scatter(found.peaks.cones, voxels.mask) if refined else None,
+        csf=scatter(found.coefficients.csf, voxels.mask),
+        grey=scatter(found.coefficients.grey, voxels.mask) if refined else None,
+        sum=scatter(found.coefficients.total, voxels.mask),
+        nmse=scatter(found.coefficients.nmse, voxels.mask),
+        sigma=None if found.sigma is None else scatter(found.sigma, voxels.mask),
+        mask=voxels.mask,
+        affine=voxels.affine,
+        coefficients=found.coefficients,
+        response=found.response,
+        settings=settings,
+        warnings=warnings + found.warnings,
+    )
+
+
+def _check_arguments(
+    response: Response | None, sigma: ArrayLike | None, settings: Settings, threads: int | None
+) -> None:
+    if not isinstance(settings, Settings):
+        raise InputError(f"settings must be a Settings, not {type(settings).__name__}.")
+    if response is not None and not isinstance(response, Response):
+        raise InputError(
+            f"response must be a Response, not {type(response).__name__}. Take it from an earlier "
+            "result, or from load_response."
+        )
+    if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
+        raise InputError(f"threads must be a whole number of at least 1, not {threads!r}.")
+    if sigma is not None and settings.sigma is not None:
+        raise InputError("sigma is given both as an argument and in the settings. Leave one out.")
+    check_options(settings.method, changed_options(settings) + ([] if sigma is None else ["sigma"]))

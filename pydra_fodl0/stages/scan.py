@@ -1,0 +1,85 @@
+"""The stages that read a scan, mask it and select its voxels."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from isal.isal_zlib import crc32
+
+from pydra_fodl0.io.images import read_comments, read_volume, write_image
+from pydra_fodl0.io.scan import find_tables, open_scan
+from pydra_fodl0.io.series import normalise, review, summarise, usable_voxels
+from pydra_fodl0.io.voxels import load_scan, new_matrix, save_scan, save_voxels
+from pydra_fodl0.model.mask import brain_mask
+from pydra_fodl0.model.voxels import Voxels
+from pydra_fodl0.settings import DEFAULTS
+
+_WARNING = "fodl0 warning: "  # a mask carries its warnings as comments in its header
+
+
+def read_scan(
+    dwi: Path,
+    folder: Path,
+    *,
+    bval: Path | None = None,
+    bvec: Path | None = None,
+    grad: Path | None = None,
+    bvec_frame: str = DEFAULTS.bvec_frame,
+    b0_threshold: float = DEFAULTS.b0_threshold,
+    shells: Sequence[float] | None = DEFAULTS.shells,
+    threads: int = 1,
+) -> Path:
+    """Check a scan and its table, and unpack them into ``folder/scan``, a volume at a time."""
+    dwi, out = Path(dwi), Path(folder) / "scan"
+    tables = find_tables(dwi, bval, bvec, grad, bvec_frame)
+    image, table, volumes = open_scan(dwi, tables, b0_threshold, shells)
+    matrix = new_matrix(out, (len(volumes.scheme), int(np.prod(image.shape[:3]))))
+    checksums: list[int] = []
+
+    def keep(volume: np.ndarray) -> None:
+        matrix.write(len(checksums), volume)
+        checksums.append(crc32(volume.data))
+
+    series = _read_ahead(image.volumes()) if threads > 1 else image.volumes()
+    scan = summarise(series, image.shape, image.affine, table, volumes, dwi.name, keep)
+    save_scan(out, scan, str(checksums))
+    return out
+
+
+def make_mask(scan: Path, folder: Path, *, mask: Path | None = None) -> Path:
+    """Write the user's mask, or else an automatic one, as a NIfTI image on the scan's grid."""
+    source, _, _ = load_scan(scan)
+    if mask:
+        inside, warnings = read_volume(Path(mask), source.anatomy.shape, source.affine, "mask")
+    else:
+        inside, warnings = brain_mask(source.anatomy, source.mean_weighted, source.affine), []
+    usable_voxels(source, inside)
+    out = Path(folder) / "scan_mask.nii.gz"
+    out.parent.mkdir(parents=True, exist_ok=True)
+    write_image(out, inside, source.affine, comments=[_WARNING + text for text in warnings])
+    return out
+
+
+def select_voxels(scan: Path, mask: Path, folder: Path, *, threads: int = 1) -> Path:
+    """Normalise the usable voxels of a mask into ``folder/voxels``, and check their coherence."""
+    source, volumes, digest = load_scan(scan)
+    inside, warnings = read_volume(Path(mask), source.anatomy.shape, source.affine, "mask")
+    comments = read_comments(Path(mask))
+    warnings += [text.removeprefix(_WARNING) for text in comments if text.startswith(_WARNING)]
+    usable = usable_voxels(source, inside)
+    out = Path(folder) / "voxels"
+    signal = new_matrix(out, (int(usable.sum()), len(source.scheme)))
+    s0, tensors = normalise(source, usable, volumes.columns, signal.write, threads)
+    voxels = Voxels(signal, s0, tensors, usable, source.affine, source.scheme)
+    save_voxels(out, voxels, source, review(source, inside, warnings, voxels), digest)
+    return out
+
+
+def _read_ahead(volumes: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    """Unpack the next volume on a second thread while this one is in use."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, volumes, None)
+        while (volume := coming.result()) is not None:
+            coming = pool.submit(next, volumes, None)
+            yield volume
