@@ -1,0 +1,67 @@
+"""How kernels are compiled and cached.
+
+Kernels are serial, release the GIL and allocate nothing: Python hands them their workspace and
+their outputs. That lets them run without Numba's reference counting, which would otherwise cost
+more than the arithmetic of the small steps they are made of.
+"""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},  # NaN and infinity keep their meaning
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+
+
+def step(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def routine(function: Function) -> Function:
+    """Like `step`, for a long function: it is called, not copied into each caller."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and cache it wherever there is room."""
+    # Numba would miss a change to a step in another file, so the name carries all of them.
+    function.__qualname__ += f"_{_source_digest()}"
+    with suppress(RuntimeError):
+        return numba.njit(function, cache=True, **_OPTIONS)
+    # Neither the install nor the home folder can be written.
+    with suppress(RuntimeError, OSError):
+        numba.config.CACHE_DIR = str(_private_folder())
+        return numba.njit(function, cache=True, **_OPTIONS)
+    return numba.njit(function, **_OPTIONS)
+
+
+@cache
+def _source_digest() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    compiled = b"".join(source for source in sources if b"model.jit import" in source)
+    return hashlib.sha256(compiled + bytes(bool(numba.config.BOUNDSCHECK))).hexdigest()[:10]
+
+
+def _private_folder() -> Path:
+    """A temporary folder that only this user can write: Numba runs what it finds there."""
+    folder = Path(tempfile.gettempdir()) / f"fodl0-numba-{os.getuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if status.st_uid != os.getuid() or status.st_mode & 0o022:
+        raise PermissionError(folder)
+    return folder

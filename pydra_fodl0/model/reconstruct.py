@@ -1,0 +1,67 @@
+"""Fit a run of voxels by the chosen method, block by block."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pydra_fodl0.errors import InputError
+from pydra_fodl0.model.coefficients import Coefficients, concatenate
+from pydra_fodl0.model.dictionary import Dictionary
+from pydra_fodl0.model.grey import estimate_grey
+from pydra_fodl0.model.noise import estimate_noise
+from pydra_fodl0.model.refined.method import fit_refined
+from pydra_fodl0.model.sparse import fit_l2l0, fit_l2l1
+from pydra_fodl0.model.threads import map_blocks
+from pydra_fodl0.model.voxels import Voxels
+from pydra_fodl0.settings import Settings
+
+_BLOCK = 2048
+
+
+def reconstruct(
+    voxels: Voxels,
+    dictionary: Dictionary,
+    settings: Settings,
+    *,
+    sigma: np.ndarray | None = None,
+    grey: np.ndarray | None = None,
+    start: int = 0,
+    stop: int | None = None,
+    threads: int = 1,
+    progress: Callable[[int], object] | None = None,
+) -> Coefficients:
+    """Fit the voxels from ``start`` up to ``stop``. Neither they nor ``threads`` alter a result.
+
+    ``refined`` takes ``sigma``, the (n,) noise level of all the voxels in the scan's units, and
+    ``grey`` from `estimate_grey`; it estimates what is missing. ``progress`` is called with the
+    number of voxels just finished.
+    """
+    if not dictionary.scheme.matches(voxels.scheme):
+        raise InputError("The dictionary was made for another gradient table. Build it again.")
+    stop = len(voxels) if stop is None else min(stop, len(voxels))
+    report = progress or (lambda count: None)
+    if settings.method == "refined":
+        sigma = estimate_noise(voxels, dictionary, threads=threads) if sigma is None else sigma
+        grey = estimate_grey(voxels, dictionary, sigma) if grey is None else grey
+        span = range(start, stop)
+        return fit_refined(voxels, dictionary, settings, sigma, grey, span, threads, report)
+    method = _voxelwise_method(dictionary, settings)
+
+    def fit_block(first: int, last: int) -> Coefficients:
+        block = method(voxels.signal[start + first : start + last])
+        report(last - first)
+        return block
+
+    return concatenate(map_blocks(fit_block, stop - start, _BLOCK, threads))
+
+
+def _voxelwise_method(
+    dictionary: Dictionary, settings: Settings
+) -> Callable[[np.ndarray], Coefficients]:
+    if settings.method == "l2l0":
+        return lambda signal: fit_l2l0(signal, dictionary, settings.k)
+    if settings.method == "l2l1":
+        return lambda signal: fit_l2l1(signal, dictionary, settings.beta)
+    from pydra_fodl0.model.csd import Deconvolution  # DIPY is slow to import
+
+    return Deconvolution(dictionary).fit

@@ -1,0 +1,154 @@
+"""What the kernels of the refined method share: the model's constants and a workspace."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pydra_fodl0.model.dictionary import Dictionary, gram_matrix
+from pydra_fodl0.model.solver import Solver, make_solver
+
+MAX_FIBRES = 3
+FEATURES = 16  # components kept of a signal: on one shell, the harmonics up to degree 4
+_LANES = 16  # rows are padded to whole vector registers
+
+# A point in parameter space is one array: three axes, the sharpness, and then the fractions of
+# its fibres followed by those of the isotropic compartments, of which CSF is the last.
+SHARPNESS, FRACTIONS, POINT = 9, 10, 16
+
+
+class Rules(NamedTuple):
+    """How the number of fibres is chosen. Tuned on simulations; costs are in units of chi²."""
+
+    first: float = 10.0  # what the first fibre must gain
+    second: float = 6.5
+    third: float = 6.0
+    least_fraction: float = 0.08
+    least_share: float = 0.15  # of the largest fibre
+    largest_cosine: float = float(np.cos(np.radians(20)))
+    sharpness_spread: float = 0.15  # prior standard deviation about one
+    s0_error: float = 0.02  # of S0, beyond its noise
+    s0_tail: float = 4.0  # degrees of freedom of the b=0 row's Student-t loss
+    noise_tail: float = 20.0  # how many volumes' worth of trust the noise level gets
+    tolerance: float = 0.05  # a fit stops when a step would gain less
+    budget: float = 4.0  # of the reweighted-l1 start
+    rounds: int = 3
+    most_fibres: int = MAX_FIBRES
+
+
+class Design(NamedTuple):
+    """The scheme and the response as float32 rows: b=0, the m weighted volumes, then padding.
+
+    A fibre's signal is exp(offset - sharpness * slope * (cos² - centre)). At a sharpness of one
+    that is the response. Other values broaden or narrow it about a fixed spherical mean, as
+    dispersion does.
+    """
+
+    gradients: np.ndarray  # (3, rows)
+    offset: np.ndarray
+    slope: np.ndarray
+    centre: np.ndarray
+    weighted: np.ndarray  # one on the weighted volumes, else zero
+    isotropic: np.ndarray  # (compartments, rows)
+    subspace: np.ndarray  # (FEATURES, rows) orthonormal: where fibres can change the signal
+    power: np.ndarray  # (FEATURES,) a fibre's mean square along each
+    axes: np.ndarray  # (d, 3) the dictionary's directions
+    volumes: int
+    n_b0: int
+
+
+class Workspace(NamedTuple):
+    """One thread's scratch arrays."""
+
+    signal: np.ndarray  # (rows,)
+    amplitude: np.ndarray  # (rows,) the model without noise
+    residual: np.ndarray  # (rows,) in units of the noise
+    gain: np.ndarray  # (rows,) of the scaled, floored signal per unit of amplitude
+    cosines: np.ndarray  # (rows,)
+    jacobian: np.ndarray  # (parameters, rows)
+    tangents: np.ndarray  # (2 MAX_FIBRES, 3)
+    normal: np.ndarray  # (parameters, parameters) J'J, lower triangle
+    descent: np.ndarray  # (parameters,) J'r
+    factor: np.ndarray  # (parameters, parameters) Cholesky, reciprocals on the diagonal
+    change: np.ndarray  # (parameters,)
+    trial: np.ndarray  # (POINT,)
+    points: np.ndarray  # (MAX_FIBRES + 1, POINT) one for each number of fibres
+    clusters: np.ndarray  # (support, 4) axis and fraction, while starts are merged
+    noise: np.ndarray  # (3,) the floor's variance, 1/sigma, and 1/sigma of the b=0 row
+
+
+def make_design(dictionary: Dictionary, grey: np.ndarray) -> Design:
+    """``grey`` is grey matter's diffusivity on each of the scheme's shells."""
+    scheme = dictionary.scheme
+    bvals = np.r_[0, scheme.bvals]
+    axial, radial = dictionary.response.diffusivities(bvals)
+    slope = bvals * (axial - radial)
+    squares = ((np.arange(64) + 0.5) / 64) ** 2
+    profile = np.exp(-slope[:, None] * squares)
+    centre = profile @ squares / profile.sum(axis=1)
+    attenuations = [bvals * np.interp(bvals, scheme.shells, grey), bvals * dictionary.csf]
+    if len(scheme.shells) > 1:  # grey matter may then decay more slowly from voxel to voxel
+        attenuations.insert(1, attenuations[0] / 3)
+    isotropic = np.exp(-np.array(attenuations))
+    subspace, power = _signal_subspace(dictionary, isotropic)
+    return Design(
+        gradients=_pad(np.vstack([np.zeros(3), scheme.directions]).T),
+        offset=_pad(-bvals * radial - slope * centre),
+        slope=_pad(slope),
+        centre=_pad(centre),
+        weighted=_pad(bvals > 0),
+        isotropic=_pad(isotropic),
+        subspace=_pad(subspace),
+        power=power.astype(np.float32),
+        axes=np.array(dictionary.directions, dtype=np.float64, order="C"),
+        volumes=len(scheme),
+        n_b0=int(scheme.n_b0),
+    )
+
+
+def start_matrices(dictionary: Dictionary, design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """The dictionary with all the isotropic compartments, and its Gram matrix."""
+    fibres = dictionary.matrix[:, :-1]
+    matrix = np.hstack([fibres, design.isotropic[:, : len(fibres)].T])
+    return matrix, gram_matrix(matrix)
+
+
+def make_workspace(
+    design: Design, start: tuple[np.ndarray, np.ndarray]
+) -> tuple[Workspace, Solver]:
+    """Scratch space for one block, given the matrices from `start_matrices`."""
+    solver = make_solver(*start)
+    rows = len(design.offset)
+    parameters = 3 * MAX_FIBRES + 1 + len(design.isotropic)
+    workspace = Workspace(
+        *(np.zeros(rows, np.float32) for _ in range(5)),
+        jacobian=np.zeros((parameters, rows), np.float32),
+        tangents=np.zeros((2 * MAX_FIBRES, 3), np.float32),
+        normal=np.zeros((parameters, parameters)),
+        descent=np.zeros(parameters),
+        factor=np.zeros((parameters, parameters)),
+        change=np.zeros(parameters),
+        trial=np.zeros(POINT, np.float32),
+        points=np.zeros((MAX_FIBRES + 1, POINT), np.float32),
+        clusters=np.zeros((len(solver.support), 4)),
+        noise=np.zeros(3, np.float32),
+    )
+    return workspace, solver
+
+
+def _signal_subspace(
+    dictionary: Dictionary, isotropic: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The leading principal components of the atoms, on the weighted volumes."""
+    fibres = dictionary.matrix[1:, :-1]
+    atoms = np.hstack([fibres / np.sqrt(fibres.shape[1]), 0.3 * isotropic[:, 1:].T])
+    power, vectors = np.linalg.eigh(gram_matrix(atoms.T))
+    kept = min(FEATURES, len(power))
+    subspace, powers = np.zeros((FEATURES, 1 + len(fibres))), np.zeros(FEATURES)
+    subspace[:kept, 1:] = vectors.T[::-1][:kept]
+    powers[:kept] = np.maximum(power[::-1][:kept], 0)
+    return subspace, powers
+
+
+def _pad(rows: np.ndarray) -> np.ndarray:
+    widths = [(0, 0)] * (rows.ndim - 1) + [(0, -rows.shape[-1] % _LANES)]
+    return np.ascontiguousarray(np.pad(rows.astype(np.float32), widths))

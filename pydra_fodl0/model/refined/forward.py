@@ -1,0 +1,120 @@
+"""The signal that a point in parameter space predicts, its misfit and its derivatives.
+
+The Jacobian's rows, for n fibres: two turns of each axis, the sharpness, then the fractions.
+"""
+
+import numpy as np
+
+from pydra_fodl0.model.jit import routine, step
+from pydra_fodl0.model.refined.design import FRACTIONS, SHARPNESS, Design, Rules, Workspace
+from pydra_fodl0.model.rician import EXCESS, LINEAR, QUADRATIC
+
+_F = np.float32  # a bare Python float would turn a whole loop into double precision
+
+
+@routine
+def evaluate(
+    design: Design, rules: Rules, work: Workspace, point: np.ndarray, fibres: int
+) -> float:
+    """Fill the amplitude, residual, gain and Jacobian. Returns the cost, priors included."""
+    amplitude, jacobian = work.amplitude, work.jacobian
+    for i in range(len(amplitude)):
+        amplitude[i] = jacobian[2 * fibres, i] = 0
+    for compartment in range(len(design.isotropic)):
+        fraction = point[FRACTIONS + fibres + compartment]
+        for i in range(len(amplitude)):
+            amplitude[i] += fraction * design.isotropic[compartment, i]
+    for fibre in range(fibres):
+        _add_fibre(design, work, point, fibre, fibres)
+    cost = _weighted_misfit(design, work) + _unweighted_misfit(rules, work)
+    return cost + ((point[SHARPNESS] - 1) / rules.sharpness_spread) ** 2
+
+
+@step
+def floored(amplitude: np.float32, variance: np.float32) -> np.float32:
+    """`pydra_fodl0.model.rician.rician_mean`, for a kernel."""
+    square = amplitude * amplitude
+    ratio = square / variance
+    excess = _F(EXCESS) / (_F(1) + ratio * (_F(LINEAR) + _F(QUADRATIC) * ratio))
+    return np.sqrt(square + variance * (_F(1) + excess))
+
+
+@step
+def dot(first: np.ndarray, second: np.ndarray) -> np.float32:
+    total = _F(0)
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
+@step
+def _add_fibre(design: Design, work: Workspace, point: np.ndarray, fibre: int, fibres: int) -> None:
+    x, y, z = point[3 * fibre], point[3 * fibre + 1], point[3 * fibre + 2]
+    sharpness, fraction = point[SHARPNESS], point[FRACTIONS + fibre]
+    set_tangents(work, fibre, x, y, z)
+    gradients, slope, cosines = design.gradients, design.slope, work.cosines
+    signal, by_sharpness = work.jacobian[2 * fibres + 1 + fibre], work.jacobian[2 * fibres]
+    for i in range(len(signal)):
+        cosines[i] = x * gradients[0, i] + y * gradients[1, i] + z * gradients[2, i]
+    for i in range(len(signal)):
+        bend = slope[i] * (cosines[i] * cosines[i] - design.centre[i])
+        value = signal[i] = _exp(design.offset[i] - sharpness * bend)
+        work.amplitude[i] += fraction * value
+        by_sharpness[i] -= fraction * value * bend
+    scale = _F(-2) * fraction * sharpness
+    for turn in range(2 * fibre, 2 * fibre + 2):
+        u, v, w = work.tangents[turn, 0], work.tangents[turn, 1], work.tangents[turn, 2]
+        by_turn = work.jacobian[turn]
+        for i in range(len(signal)):
+            across = u * gradients[0, i] + v * gradients[1, i] + w * gradients[2, i]
+            by_turn[i] = scale * signal[i] * slope[i] * cosines[i] * across
+
+
+@step
+def set_tangents(work: Workspace, fibre: int, x: np.float32, y: np.float32, z: np.float32) -> None:
+    """Complete a unit vector to an orthonormal basis, with no singular direction."""
+    first, second = work.tangents[2 * fibre], work.tangents[2 * fibre + 1]
+    sign = _F(1) if z >= 0 else _F(-1)
+    a = _F(-1) / (sign + z)
+    first[0], first[1], first[2] = _F(1) + sign * x * x * a, sign * x * y * a, -sign * x
+    second[0], second[1], second[2] = x * y * a, sign + y * y * a, -y
+
+
+@step
+def _exp(x: np.float32) -> np.float32:
+    """exp(x) for x up to about 3, as exp(x/16)^16. Unlike the library's, it vectorises."""
+    t = max(x, _F(-16)) * _F(1 / 16)
+    value = _F(1 / 24) + t * (_F(1 / 120) + t * _F(1 / 720))
+    value = _F(1) + t * (_F(1) + t * (_F(1 / 2) + t * (_F(1 / 6) + t * value)))
+    value *= value
+    value *= value
+    value *= value
+    return value * value
+
+
+@step
+def _weighted_misfit(design: Design, work: Workspace) -> float:
+    """Chi² of the weighted volumes about their Rician means."""
+    variance, precision = work.noise[0], work.noise[1]
+    total = _F(0)
+    for i in range(len(work.signal)):
+        amplitude, weight = work.amplitude[i], precision * design.weighted[i]
+        expected = floored(amplitude, variance)
+        residual = work.residual[i] = weight * (work.signal[i] - expected)
+        total += residual * residual
+        work.gain[i] = weight * amplitude / expected
+    return float(total)
+
+
+@step
+def _unweighted_misfit(rules: Rules, work: Workspace) -> float:
+    """The b=0 row asks that the fractions sum to one.
+
+    Its loss has heavy tails: tissue that is brighter than every compartment, as in a stroke,
+    should overfill the voxel, not be explained by fibres that the angular signal does not show.
+    """
+    residual = work.noise[2] * (1 - work.amplitude[0])
+    stretch = 1 + residual * residual / rules.s0_tail
+    weight = 1 / np.sqrt(stretch)
+    work.residual[0], work.gain[0] = weight * residual, weight * work.noise[2]
+    return rules.s0_tail * np.log(stretch)

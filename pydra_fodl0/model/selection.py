@@ -1,0 +1,48 @@
+"""Ways to pick voxels that do not depend on how the image is stored."""
+
+import numpy as np
+
+from pydra_fodl0.model.tensor import mean_diffusivity
+from pydra_fodl0.model.voxels import Voxels, gather
+
+
+def interior(voxels: Voxels, *, layers: int, keep: float) -> np.ndarray:
+    """(n,) bool: the mask less up to ``layers`` outer layers, while ``keep`` voxels remain.
+
+    The edge of the image is no edge of the mask, so a slab or a crop loses nothing there. Nor
+    is a lone unusable voxel.
+    """
+    core = voxels.mask | (_face_neighbours(voxels.mask) >= 5)
+    for _ in range(layers):
+        smaller = core & (_face_neighbours(core) == 6)
+        if not keep <= np.count_nonzero(smaller) < np.count_nonzero(core):
+            break
+        core = smaller
+    return gather(core, voxels.mask)
+
+
+def spread_sample(voxels: Voxels, count: int) -> np.ndarray:
+    """Rising indices of at most ``count`` voxels, evenly spread over the ranks of S0."""
+    if len(voxels) <= count:
+        return np.arange(len(voxels))
+    # The diffusivity breaks ties, which would otherwise fall in storage order.
+    key = voxels.s0 * (1 + 10 * mean_diffusivity(voxels.tensors).astype(np.float64))
+    ranks = ((np.arange(count) + 0.5) * len(voxels) / count).astype(int)
+    return np.sort(np.argsort(key)[ranks])
+
+
+def highest(values: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
+    """The ``count`` indices in ``among`` with the highest values, highest first."""
+    if len(among) > count:
+        among = among[np.argpartition(-values[among], count)[:count]]
+    return among[np.argsort(-values[among], kind="stable")]
+
+
+def _face_neighbours(mask: np.ndarray) -> np.ndarray:
+    """How many of each voxel's six neighbours are set. The image's edge repeats outwards."""
+    padded = np.pad(mask, 1, mode="edge").view(np.uint8)
+    inner = slice(1, -1)
+    return sum(
+        (padded[side, inner, inner] + padded[inner, side, inner] + padded[inner, inner, side])
+        for side in (slice(None, -2), slice(2, None))
+    )  # type: ignore[return-value]

@@ -1,0 +1,45 @@
+"""How many cores there are, and how blocks of voxels are spread over them."""
+
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
+
+Result = TypeVar("Result")
+
+_CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+
+
+def available_cores() -> int:
+    """The least of the affinity mask, the scheduler's allocation and a container's quota."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
+    for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NSLOTS"):
+        if os.environ.get(name, "").isdecimal():
+            limits.append(int(os.environ[name]))
+    with suppress(OSError, ValueError):  # no such file, or a quota of "max"
+        quota, period = _CPU_QUOTA.read_text().split()
+        limits.append(math.ceil(int(quota) / int(period)))
+    return max(1, min(limits))
+
+
+def map_blocks(
+    function: Callable[[int, int], Result], total: int, block: int, threads: int
+) -> list[Result]:
+    """Call ``function(start, stop)`` on each block of ``range(total)``; results come in order."""
+    bounds = [(start, min(start + block, total)) for start in range(0, total, block)]
+    if len(bounds) < 2:
+        return [function(*bound) for bound in bounds]
+    with threadpool_limits(1, user_api="blas"):
+        if threads < 2:
+            return [function(*bound) for bound in bounds]
+        pool = ThreadPoolExecutor(threads)
+        try:
+            return list(pool.map(lambda bound: function(*bound), bounds))
+        finally:
+            pool.shutdown(cancel_futures=True)  # an interrupt need not wait for the queue
