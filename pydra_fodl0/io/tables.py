@@ -30,7 +30,7 @@ _Lines = dict[int, list[str]]  # the words of each line, by line number
 
 def read_table(path: Path) -> np.ndarray:
     """The (rows, columns) numbers in a text file, without its comments and title lines."""
-    lines = _split_words(_read_text(path))
+    lines = _split_words(read_text(path))
     if not lines:
         raise InputError(f"{path} holds no numbers. Is it the right file?")
     _check_numbers(path, lines)
@@ -39,7 +39,8 @@ def read_table(path: Path) -> np.ndarray:
     return np.array([[float(word.replace(",", ".")) for word in row] for row in lines.values()])
 
 
-def _read_text(path: Path) -> str:
+def read_text(path: Path) -> str:
+    """A small text file in any common encoding, with semicolons and brackets as blanks."""
     with open_input(path) as file:
         raw = file.read(MAX_TABLE_BYTES + 1)
     if len(raw) > MAX_TABLE_BYTES:
