@@ -1,0 +1,1 @@
+"""Private. Runs the workflow for the command: work folders, workers, progress and publishing."""

@@ -1,0 +1,67 @@
+"""Folders that one run at a time may use."""
+
+import shutil
+import tempfile
+from collections.abc import Container, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from pydra_fodl0.errors import InputError
+
+_LOCK = "lock"
+_WAIT_SECONDS = 1  # a run that was just killed may not have gone yet
+
+
+@contextmanager
+def claim(folder: Path, *, shown: Path, advice: str) -> Iterator[None]:
+    """Make `folder` and hold it. Afterwards, what was made here is removed if it is empty.
+
+    The system releases the lock when its owner dies, so it cannot go stale. Messages name the
+    folder that the user chose, `shown`.
+    """
+    made = [folder, *(parent for parent in folder.parents if not _exists(parent))]
+    try:
+        lock = _acquire(folder, shown, advice)
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                (folder / _LOCK).unlink()
+            lock.release()
+    finally:
+        for path in made:
+            with suppress(OSError):
+                path.rmdir()
+
+
+def clear(folder: Path, keep: Container[Path] = ()) -> None:
+    """Empty a claimed folder."""
+    for path in folder.iterdir():
+        if path.name == _LOCK or path in keep:
+            continue
+        if path.is_dir():
+            shutil.rmtree(path)
+        else:
+            path.unlink()
+
+
+def _acquire(folder: Path, shown: Path, advice: str) -> FileLock:
+    lock = FileLock(folder / _LOCK, timeout=_WAIT_SECONDS)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another run is using {shown}. Wait for it, or {advice}.") from None
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, NotADirectoryError) else error.strerror
+        raise InputError(f"{shown} cannot be written: {cause}. Mend that, or {advice}.") from None
+    return lock
+
+
+def _exists(path: Path) -> bool:
+    with suppress(OSError):
+        return path.exists()
+    return False

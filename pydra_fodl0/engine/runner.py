@@ -1,0 +1,80 @@
+"""Run fits on one worker. Each scan succeeds or fails by itself."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+from pydra_fodl0.engine.display import say
+from pydra_fodl0.engine.request import Execution, Outcome, Request
+from pydra_fodl0.engine.scan_run import run_scan
+from pydra_fodl0.engine.workers import Crew, hire
+from pydra_fodl0.tasks.base import THREADS_VARIABLE, environment
+
+
+def run_fit(request: Request, execution: Execution, began: float | None = None) -> dict[str, Any]:
+    """The record of one fit, or its error raised. Its timings count from `began`, if given."""
+    (outcome,) = run_fits([request], execution, began)
+    if outcome.error:
+        raise outcome.error
+    assert outcome.record
+    return outcome.record
+
+
+def run_fits(
+    requests: Sequence[Request], execution: Execution, began: float | None = None
+) -> list[Outcome]:
+    """Fit every scan, and publish each as it finishes. The outcomes keep the requests' order."""
+    work_dir = execution.work_dir and execution.work_dir.absolute()
+    crew = hire(execution)
+    crew = replace(crew, scans=min(crew.scans, len(requests)))
+    waiting = deque(enumerate(requests))
+    running: dict[asyncio.Task, tuple[int, ExitStack]] = {}
+    outcomes: dict[int, Outcome] = {}
+    with ExitStack() as all_held, _working(crew) as loop:
+        while waiting or running:
+            while waiting and len(running) < crew.scans:
+                index, request = waiting.popleft()
+                held = all_held.enter_context(ExitStack())
+                run = run_scan(request, work_dir, crew, held, began or time.time())
+                running[loop.create_task(run)] = index, held
+            first = asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+            for task in loop.run_until_complete(first)[0]:
+                index, held = running.pop(task)
+                outcomes[index] = _conclude(requests[index], task, held)
+    return [outcomes[index] for index in range(len(requests))]
+
+
+@contextmanager
+def _working(crew: Crew) -> Iterator[asyncio.AbstractEventLoop]:
+    """An event loop. Afterwards, even after Ctrl-C, no task is left running anywhere."""
+    loop = asyncio.new_event_loop()
+    loop.set_exception_handler(lambda loop, context: None)  # errors of tasks that were abandoned
+    asyncio.set_event_loop(loop)
+    try:
+        with environment(**({THREADS_VARIABLE: str(crew.threads)} if crew.threads else {})):
+            yield loop
+    finally:
+        crew.worker.close()
+        if abandoned := asyncio.all_tasks(loop):
+            for task in abandoned:
+                task.cancel()
+            loop.run_until_complete(asyncio.wait(abandoned))
+        loop.close()
+
+
+def _conclude(request: Request, task: asyncio.Task, held: ExitStack) -> Outcome:
+    try:
+        with held:
+            record = task.result()
+    except Exception as error:
+        if request.label:
+            say(request.label, "failed")
+        return Outcome(request, error=error)
+    for warning in record["warnings"]:
+        say(request.label, f"warning: {warning}")
+    say(request.label, f"done in {record['timings']['total']:.1f} s: {request.out}")
+    return Outcome(request, record)

@@ -1,0 +1,77 @@
+"""One scan's way from a request to a published result."""
+
+import time
+from contextlib import ExitStack, chdir
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from pydra.engine import Submitter
+from pydra.engine.job import Job
+from pydra.utils import asdict as task_fields
+
+from pydra_fodl0.engine import cache, checks, earlier, folders, publish, timings
+from pydra_fodl0.engine.display import Progress
+from pydra_fodl0.engine.failures import real_cause
+from pydra_fodl0.engine.request import Request
+from pydra_fodl0.engine.workers import Crew
+from pydra_fodl0.io.versioned import load_document
+from pydra_fodl0.tasks import journal
+from pydra_fodl0.workflow import Fit
+
+
+async def run_scan(
+    request: Request, work_dir: Path | None, crew: Crew, held: ExitStack, began: float
+) -> dict[str, Any]:
+    """Check, fit and publish. The caller releases what is `held` once no task can still run."""
+    checks.check_inputs(request)
+    staging = held.enter_context(publish.reserve(request))
+    checks.check_outputs(request)
+    root = cache.locate(work_dir or staging, request.dwi)
+    advice = "choose another work folder with -w"
+    held.enter_context(folders.claim(root, shown=work_dir or request.out, advice=advice))
+    cache.prepare(root)
+    digests = earlier.digests(request)
+    fit = Fit(**request.given, **asdict(request.settings), warnings=request.warnings)
+    outputs = await _submit(fit, root, crew, request.label)
+    record = load_document(Path(outputs.summary), "fit")
+    record |= {"digests": digests, "files": publish.gather(request, _files(outputs))}
+    record["warnings"] += [
+        f"{request.rename(usual)} is an input, so that output is named {name}."
+        for usual, name in record["files"].items()
+        if name != request.rename(usual)
+    ]
+    stages = fit.construct().node_names
+    record["timings"] = timings.account(journal.read(root), stages, time.time() - began)
+    publish.publish(request, record)
+    return record
+
+
+async def _submit(fit: Any, root: Path, crew: Crew, label: str) -> Any:
+    """The workflow's outputs, or else the real cause of its failure."""
+    submitter = Submitter(cache_root=root, worker=crew.worker, clean_stale_locks=False)
+    job = Job(fit, submitter=submitter, name="main")
+    progress = Progress(root, label, beside=crew.scans - 1)
+    try:
+        if crew.worker.is_async:
+            await crew.worker.submit(job)
+        else:
+            with chdir("."):  # on a full disk, Pydra fails before it changes back
+                crew.worker.run(job)
+    except Exception as error:
+        raise real_cause(error, root) from None
+    finally:
+        progress.close()
+    return job.result().outputs
+
+
+def _files(outputs: Any) -> dict[str, Path]:
+    """The workflow's files by usual name, without the record."""
+    values = task_fields(outputs)
+    exports = [Path(folder) for folder in values.pop("exports")]
+    del values["summary"]
+    files = {Path(file).name: Path(file) for file in values.values() if file is not None}
+    for folder in exports:
+        inside = sorted(path for path in folder.rglob("*") if path.is_file())
+        files |= {path.relative_to(folder.parent).as_posix(): path for path in inside}
+    return files

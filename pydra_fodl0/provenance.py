@@ -1,0 +1,59 @@
+"""What a result was made from: the code, its libraries and the input files."""
+
+import hashlib
+import platform
+import stat
+from functools import cache, lru_cache
+from importlib.metadata import version
+from pathlib import Path
+
+from pydra_fodl0._version import __version__
+from pydra_fodl0.errors import InputError
+
+_PACKAGE = Path(__file__).parent
+_LIBRARIES = ("pydra", "numpy", "scipy", "numba", "nibabel", "dipy")
+
+
+@cache
+def versions() -> dict[str, str]:
+    """The versions of this package, of Python and of the libraries that shape a result."""
+    libraries = {name: version(name) for name in _LIBRARIES}
+    return {"pydra-fodl0": __version__, "python": platform.python_version(), **libraries}
+
+
+@cache
+def code_version() -> str:
+    """The version, with a digest that changes whenever the source or a library's version does."""
+    digest = hashlib.sha256(repr(versions()).encode())
+    for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.glob("report/templates/*")]):
+        digest.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
+    return f"{__version__}+{digest.hexdigest()[:12]}"
+
+
+def file_digest(path: Path) -> str:
+    """SHA-256 of a file's contents, read once for as long as the file stays untouched.
+
+    Symbolic links are followed. Unlike the modification time, the change time cannot be set back.
+    """
+    check_readable(path)
+    status = path.stat()
+    state = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    return _read_digest(path.resolve(), state)
+
+
+def check_readable(path: Path) -> None:
+    """Raise `InputError` unless this is an ordinary file that can be read, more than once."""
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise InputError(f"{path} is a folder or a pipe. Pass an ordinary file.")
+        path.open("rb").close()
+    except OSError as error:
+        if path.is_symlink() and isinstance(error, FileNotFoundError):
+            raise InputError(f"{path} is a broken link. In DataLad, get its content.") from None
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+
+
+@lru_cache(maxsize=4096)
+def _read_digest(path: Path, _state: tuple[int, ...]) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,127 @@
+"""What is learnt from the whole scan before any voxel is reconstructed."""
+
+from pathlib import Path
+
+import numpy as np
+
+from pydra_fodl0.errors import InputError
+from pydra_fodl0.io import formats, versioned
+from pydra_fodl0.io.images import write_image
+from pydra_fodl0.io.mrtrix import read_response
+from pydra_fodl0.io.scan import read_on_grid
+from pydra_fodl0.io.voxels import load_voxels
+from pydra_fodl0.model.csf import estimate_csf
+from pydra_fodl0.model.dictionary import build_dictionary
+from pydra_fodl0.model.grey import estimate_grey
+from pydra_fodl0.model.noise import estimate_noise
+from pydra_fodl0.model.response import Response, check_response, estimate_response
+from pydra_fodl0.model.voxels import Voxels, scatter
+from pydra_fodl0.settings import DEFAULTS, Settings
+
+
+def fit_response(voxels: Path, folder: Path, *, response: Path | None = None) -> tuple[Path, Path]:
+    """The single-fibre response, and an image of its voxels (none, if it was given)."""
+    loaded = load_voxels(voxels)
+    if response is None:
+        fitted, chosen, warnings = estimate_response(loaded)
+    else:
+        fitted, warnings = _read_given_response(response, loaded)
+        chosen, warnings = np.empty(0, int), warnings + check_response(fitted, loaded.scheme)
+    return (
+        formats.save_response(folder / "response.json", fitted, warnings),
+        _mark(folder / "response_voxels.nii.gz", chosen, loaded),
+    )
+
+
+def fit_csf(voxels: Path, folder: Path, *, csf_mask: Path | None = None) -> tuple[Path, Path]:
+    """The diffusivity of CSF, and an image of the voxels it came from."""
+    loaded = load_voxels(voxels)
+    region, warnings = read_on_grid(csf_mask, loaded, "mask") if csf_mask else (None, [])
+    diffusivity, chosen, doubts = estimate_csf(loaded, region)
+    stored = {"diffusivity": diffusivity, "warnings": warnings + doubts}
+    return (
+        versioned.save_document(folder / "csf.json", "csf", stored),
+        _mark(folder / "csf_voxels.nii.gz", chosen, loaded),
+    )
+
+
+def make_dictionary(
+    voxels: Path, response: Path, csf: Path, folder: Path, *, directions: int = DEFAULTS.directions
+) -> Path:
+    """The response turned to each direction, and CSF, at each volume's own b-value."""
+    dictionary = build_dictionary(
+        load_voxels(voxels).scheme,
+        formats.load_response(response),
+        versioned.load_document(csf, "csf")["diffusivity"],
+        Settings(directions=directions).directions,
+    )
+    return formats.save_dictionary(folder / "dictionary.npz", dictionary)
+
+
+def fit_noise(
+    voxels: Path,
+    dictionary: Path,
+    folder: Path,
+    *,
+    sigma: float | None = None,
+    sigma_map: Path | None = None,
+    threads: int = 1,
+) -> Path:
+    """Each voxel's noise level in the scan's units: a number, a map, or else an estimate."""
+    if sigma is not None and sigma_map is not None:
+        raise InputError(f"Both sigma ({sigma}) and a map ({sigma_map}) were given. Pass one.")
+    loaded = load_voxels(voxels)
+    warnings: list[str] = []
+    if sigma_map is not None:
+        levels, warnings = read_on_grid(sigma_map, loaded, "map")
+    elif sigma is not None:
+        levels = np.full(len(loaded), Settings(sigma=sigma).sigma)
+    else:
+        atoms = formats.load_dictionary(dictionary, loaded.scheme)
+        levels = estimate_noise(loaded, atoms, threads=threads)
+    stored = {"sigma": levels.astype(np.float32), "warnings": np.array(warnings, str)}
+    return versioned.save_archive(folder / "noise.npz", "noise", stored)
+
+
+def fit_grey(voxels: Path, dictionary: Path, noise: Path, folder: Path) -> Path:
+    """The diffusivity of grey matter in each shell."""
+    loaded = load_voxels(voxels)
+    atoms = formats.load_dictionary(dictionary, loaded.scheme)
+    grey = estimate_grey(loaded, atoms, load_sigma(noise, len(loaded)))
+    return versioned.save_document(folder / "grey.json", "grey", {"diffusivities": grey})
+
+
+def load_sigma(noise: Path, count: int) -> np.ndarray:
+    """(count,) the noise levels that `fit_noise` wrote."""
+    sigma = versioned.load_archive(noise, "noise")["sigma"]
+    if len(sigma) != count:
+        raise InputError(
+            f"{noise} covers {len(sigma)} voxels, not {count}. "
+            "Estimate the noise from the same scan and mask."
+        )
+    return sigma
+
+
+def load_grey(grey: Path, shells: int) -> np.ndarray:
+    """(shells,) the diffusivities that `fit_grey` wrote."""
+    diffusivities = np.array(versioned.load_document(grey, "grey")["diffusivities"])
+    if len(diffusivities) != shells:
+        raise InputError(
+            f"{grey} covers {len(diffusivities)} shells, not {shells}. "
+            "Estimate grey matter from the same scan."
+        )
+    return diffusivities
+
+
+def _read_given_response(path: Path, voxels: Voxels) -> tuple[Response, list[str]]:
+    """Our JSON or MRtrix's text, told apart by content: either may have been renamed."""
+    with versioned.reading(path, "response"), path.open("rb") as file:
+        is_json = b"{" in file.read(8)
+    return (formats.load_response(path), []) if is_json else read_response(path, voxels)
+
+
+def _mark(path: Path, chosen: np.ndarray, voxels: Voxels) -> Path:
+    marks = np.zeros(len(voxels), np.uint8)
+    marks[chosen] = 1
+    write_image(path, scatter(marks, voxels.mask), voxels.affine)
+    return path

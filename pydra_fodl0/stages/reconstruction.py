@@ -1,0 +1,94 @@
+"""The reconstruction, chunk by chunk."""
+
+import shutil
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from pydra_fodl0.errors import InputError
+from pydra_fodl0.io import formats
+from pydra_fodl0.io.voxels import load_voxels
+from pydra_fodl0.model.coefficients import concatenate
+from pydra_fodl0.model.reconstruct import reconstruct
+from pydra_fodl0.model.voxels import scatter
+from pydra_fodl0.settings import DEFAULTS, Settings
+from pydra_fodl0.stages.calibration import load_grey, load_sigma
+from pydra_fodl0.stages.options import changed_options, check_options
+
+_NAME = "coefficients.npz"
+
+
+def plan_chunks(voxels: Path, *, chunk_size: int = DEFAULTS.chunk_size) -> list[tuple[int, int]]:
+    """(start, stop) of the fewest equal runs of voxels that hold at most `chunk_size` each."""
+    total = len(load_voxels(voxels))
+    count = -(-total // Settings(chunk_size=chunk_size).chunk_size)
+    return list(pairwise(total * index // count for index in range(count + 1)))
+
+
+def reconstruct_chunk(
+    voxels: Path,
+    dictionary: Path,
+    folder: Path,
+    *,
+    chunk: tuple[int, int] | None = None,
+    noise: Path | None = None,
+    grey: Path | None = None,
+    method: str = DEFAULTS.method,
+    k: int = DEFAULTS.k,
+    beta: float = DEFAULTS.beta,
+    spatial: bool = DEFAULTS.spatial,
+    threads: int = 1,
+    progress: Callable[[int], None] | None = None,
+) -> Path:
+    """The coefficients of one chunk, or of every voxel. ``refined`` needs `noise` and `grey`."""
+    settings = Settings(method=method, k=k, beta=beta, spatial=spatial)
+    check_options(method, changed_options(settings))
+    if method == "refined" and not (noise and grey):
+        raise InputError("The refined method needs the noise and grey inputs. Estimate both first.")
+    loaded = load_voxels(voxels)
+    start, stop = chunk or (0, len(loaded))
+    if not 0 <= start < stop <= len(loaded):
+        raise InputError(f"The chunk {chunk} is not among the {len(loaded)} voxels of {voxels}.")
+    coefficients = reconstruct(
+        loaded,
+        formats.load_dictionary(dictionary, loaded.scheme),
+        settings,
+        sigma=load_sigma(noise, len(loaded)) if noise else None,
+        grey=load_grey(grey, len(loaded.scheme.shells)) if grey else None,
+        start=start,
+        stop=stop,
+        threads=threads,
+        progress=progress,
+    )
+    inside = np.zeros(len(loaded), bool)
+    inside[start:stop] = True
+    mask = scatter(inside, loaded.mask)
+    saved = formats.Reconstruction(coefficients, mask, loaded.affine, method, k)
+    return formats.save_coefficients(folder / _NAME, saved)
+
+
+def merge_chunks(parts: Sequence[Path], folder: Path) -> Path:
+    """Join the chunks of one reconstruction, given in any order."""
+    if len(parts) == 1:
+        return shutil.copyfile(parts[0], folder / _NAME)
+    chunks = sorted(map(formats.load_coefficients, parts), key=lambda c: c.mask.T.argmax())
+    if not all(_follows(*pair) for pair in pairwise(chunks)):
+        raise InputError(f"{parts[0]} and the other parts are not chunks of one reconstruction.")
+    merged = replace(
+        chunks[0],
+        coefficients=concatenate([chunk.coefficients for chunk in chunks]),
+        mask=np.asfortranarray(np.any([chunk.mask for chunk in chunks], axis=0)),
+    )
+    return formats.save_coefficients(folder / _NAME, merged)
+
+
+def _follows(first: formats.Reconstruction, second: formats.Reconstruction) -> bool:
+    alike = (first.method, first.k, first.mask.shape) == (
+        second.method,
+        second.k,
+        second.mask.shape,
+    )
+    return alike and not first.mask.T.ravel()[second.mask.T.argmax() :].any()

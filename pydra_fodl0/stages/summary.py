@@ -1,0 +1,89 @@
+"""``fit.json``: what was done, to what, and how well it went."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from pydra_fodl0.io import formats, versioned
+from pydra_fodl0.io.images import read_image
+from pydra_fodl0.io.scan import find_tables
+from pydra_fodl0.io.voxels import load_notes, load_voxels
+from pydra_fodl0.model.coefficients import Coefficients
+from pydra_fodl0.model.scheme import Scheme
+from pydra_fodl0.model.voxels import Voxels, gather
+from pydra_fodl0.provenance import code_version, versions
+from pydra_fodl0.settings import Settings
+
+
+def write_summary(
+    voxels: Path,
+    response: Path,
+    csf: Path,
+    coefficients: Path,
+    count: Path,
+    folder: Path,
+    *,
+    noise: Path | None = None,
+    settings: Settings,
+    inputs: Mapping[str, Path | None],
+    warnings: Sequence[str] = (),
+) -> Path:
+    """Gather every stage's findings and warnings, after any `warnings` of the caller's."""
+    loaded, notes = load_voxels(voxels), load_notes(voxels)
+    fitted = formats.load_coefficients(coefficients).coefficients
+    fibre = versioned.load_document(response, "response")
+    water = versioned.load_document(csf, "csf")
+    levels = versioned.load_archive(noise, "noise") if noise else {"warnings": []}
+    quality = _quality(loaded, fitted, gather(read_image(count)[0], loaded.mask))
+    quality |= {f"response_{name}": float(np.mean(fibre[name])) for name in ("axial", "radial")}
+    if noise:
+        quality |= _noise_quality(loaded, fitted, levels["sigma"])
+    found = [str(text) for stage in (notes, fibre, water, levels) for text in stage["warnings"]]
+    record = {
+        "versions": {**versions(), "code": code_version()},
+        "settings": asdict(settings),
+        "inputs": {role: str(path) for role, path in used_files(inputs, settings).items()},
+        **notes,
+        "shells": _shells(loaded.scheme),
+        "response": formats.response_fields(formats.load_response(response)),
+        "csf_diffusivity": water["diffusivity"],
+        "warnings": [*warnings, *found],
+        "quality": quality,
+    }
+    return versioned.save_document(folder / "fit.json", "fit", record)
+
+
+def used_files(inputs: Mapping[str, Path | None], settings: Settings) -> dict[str, Path]:
+    """The files that a fit reads, by role: those given, and the tables beside the scan."""
+    dwi = inputs["dwi"]
+    assert dwi
+    tables = find_tables(dwi, *map(inputs.get, ("bval", "bvec", "grad")), settings.bvec_frame)
+    files = {**inputs, "bval": tables.bval, "bvec": tables.bvec, "grad": tables.grad}
+    return {role: path for role, path in files.items() if path}
+
+
+def _shells(scheme: Scheme) -> list[dict[str, float]]:
+    sizes = np.bincount(scheme.shell_of)
+    return [{"b": float(b), "volumes": int(n)} for b, n in zip(scheme.shells, sizes, strict=True)]
+
+
+def _quality(voxels: Voxels, fitted: Coefficients, counts: np.ndarray) -> dict[str, float]:
+    shares = np.bincount(np.minimum(counts, 3).astype(int), minlength=4) / len(counts)
+    figures = {
+        "mask_volume_ml": len(voxels) * abs(np.linalg.det(voxels.affine[:3, :3])) / 1000,
+        "median_nmse": np.median(fitted.nmse),
+        "median_sum": np.median(fitted.total),
+        "mean_csf": fitted.csf.mean(),
+        "mean_count": counts.mean(),
+        **{f"share_{count}_fibres": share for count, share in enumerate(shares)},
+    }
+    return {name: float(value) for name, value in figures.items()}
+
+
+def _noise_quality(voxels: Voxels, fitted: Coefficients, sigma: np.ndarray) -> dict[str, float]:
+    """Each figure is left out where nothing defines it: no noise, or no fibre."""
+    noisy = sigma > 0
+    samples = {"median_snr": voxels.s0[noisy] / sigma[noisy], "median_uncertainty": fitted.cones}
+    return {name: float(np.median(values)) for name, values in samples.items() if len(values)}

@@ -1,0 +1,124 @@
+"""What our tasks do differently from Pydra's own, to keep a cache honest and cheap.
+
+Pydra remembers a file's hash by its path and modification time. It would miss a changed link
+target, a replacement that kept its time, and a table found beside the image. It would also read
+every array that one stage hands to the next.
+"""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from fileformats.core import FileSet
+from pydra.compose import python, workflow
+from pydra.engine.job import Job
+from pydra.engine.workflow import Workflow
+from pydra.utils import asdict
+
+from pydra_fodl0 import provenance
+from pydra_fodl0.errors import InputError
+from pydra_fodl0.io.scan import Tables, find_tables
+from pydra_fodl0.model.threads import available_cores
+from pydra_fodl0.tasks import journal, seal
+from pydra_fodl0.tasks.files import Store, path_of
+
+CODE_VERSION = provenance.code_version()
+THREADS_VARIABLE = "FODL0_THREADS"
+
+Job._etelemetry_checked = True  # or the first Submitter would look online for a newer Pydra
+
+
+class _Identified:
+    """A task whose place in the cache follows from the present contents of its inputs."""
+
+    __slots__ = ()
+
+    def _compute_hashes(self) -> tuple[str, dict[str, str]]:
+        inputs = asdict(self)
+        if "bval" in inputs:
+            given = (path_of(inputs[name]) for name in ("dwi", "bval", "bvec", "grad"))
+            frame = inputs["settings"].bvec_frame if "settings" in inputs else inputs["bvec_frame"]
+            inputs["tables"] = find_tables(*given, frame)
+        identities = {name: repr(_identify(value)) for name, value in inputs.items()}
+        return hashlib.sha256(repr(identities).encode()).hexdigest()[:32], identities
+
+
+class _Stage(_Identified, python.Task):
+    def _run(self, job: Job, rerun: bool = True) -> None:
+        with journal.timed(job.cache_dir, job.name):
+            python.Task._run(self, job, rerun)
+        if self._checksum != job.checksum:
+            raise InputError(
+                f"An input of {self} changed while it was being read. Run again once it is whole."
+            )
+        seal.write(job.cache_dir, CODE_VERSION)
+
+
+class _Wiring(_Identified, workflow.Task):
+    def construct(self) -> Workflow:
+        """Wire the graph with its files held back, or Pydra would hash each of them again."""
+        if self._constructed is None:  # type: ignore[has-type]
+            files = {n: value for n, value in asdict(self).items() if isinstance(value, FileSet)}
+            # Pydra would make a folder for file hashes at home, which may be read-only.
+            with environment(PYDRA_HASH_CACHE=tempfile.gettempdir()):
+                self._constructed = Workflow.construct(self, dont_cache=True, lazy=list(files))
+            for name, file in files.items():
+                setattr(self._constructed.inputs, name, file)
+        return self._constructed
+
+
+def define_task(function: Callable[..., Any], name: str, outputs: dict[str, Any]) -> Any:
+    """The task class of a function that writes into the current directory."""
+    return _placed(python.define(function, name=name, outputs=outputs, bases=[_Stage]), function)
+
+
+def define_workflow(function: Callable[..., Any], name: str, outputs: dict[str, Any]) -> Any:
+    """The task class of a function that wires tasks."""
+    return _placed(workflow.define(function, name=name, outputs=outputs, bases=[_Wiring]), function)
+
+
+def threads() -> int:
+    """The threads a task may use. No result depends on them, so they are no input."""
+    value = os.environ.get(THREADS_VARIABLE, "")
+    if value and not (value.isdecimal() and int(value)):
+        raise InputError(f"{THREADS_VARIABLE} must be a whole number above 0, not {value!r}.")
+    return int(value) if value else available_cores()
+
+
+@contextmanager
+def environment(**values: str) -> Iterator[None]:
+    """Set environment variables for a while."""
+    before = {name: os.environ[name] for name in values if name in os.environ}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name in values:
+            del os.environ[name]
+        os.environ.update(before)
+
+
+def _placed(task: Any, function: Callable[..., Any]) -> Any:
+    """Give the classes their import path, so that they are pickled by name, not by value."""
+    task.__module__ = task.Outputs.__module__ = function.__module__
+    task.Outputs.__qualname__ = f"{task.__name__}.Outputs"
+    return task
+
+
+def _identify(value: Any) -> Any:
+    """A stand-in for an input, whose ``repr`` changes whenever the input does."""
+    if isinstance(value, Store):
+        return provenance.file_digest(Path(value) / "manifest.json")
+    if isinstance(value, os.PathLike):
+        return os.fspath(value), provenance.file_digest(Path(value))
+    if isinstance(value, list | tuple):
+        return [_identify(item) for item in value]
+    if callable(value):
+        return value.__module__, value.__qualname__
+    if isinstance(value, Tables):
+        return _identify(list(vars(value).values()))
+    return value
