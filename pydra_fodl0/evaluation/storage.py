@@ -9,6 +9,8 @@ from nibabel import orientations
 from scipy.spatial.transform import Rotation
 
 from pydra_fodl0.evaluation.phantoms import Phantom
+from pydra_fodl0.io.gradients import frame_axes
+from pydra_fodl0.io.images import write_image
 
 ORIENTATIONS = ("RAS", "LAS", "LPS", "sagittal", "oblique")
 TILT = Rotation.from_euler("xyz", [14, -9, 17], degrees=True).as_matrix()
@@ -47,8 +49,7 @@ def rotate(phantom: Phantom, rotation: np.ndarray = TILT) -> Phantom:
 def save_phantom(phantom: Phantom, dwi: Path) -> Path:
     """Write the image `dwi`, with its ``.bval`` and its FSL-frame ``.bvec`` beside it."""
     _save(phantom.data, phantom.affine, dwi)
-    axes = phantom.affine[:3, :3] / nib.affines.voxel_sizes(phantom.affine)
-    bvecs = phantom.bvecs @ axes * [-np.sign(np.linalg.det(axes)), 1, 1]
+    bvecs = phantom.bvecs @ frame_axes(phantom.affine, "fsl")
     stem = dwi.name.removesuffix(".gz").removesuffix(".nii")
     np.savetxt(dwi.with_name(f"{stem}.bval"), phantom.bvals[None], fmt="%.8g")
     np.savetxt(dwi.with_name(f"{stem}.bvec"), bvecs.T + 0.0, fmt="%.8f")
@@ -68,7 +69,5 @@ def save_truth(phantom: Phantom, path: Path) -> Path:
 
 def _save(array: np.ndarray, affine: np.ndarray, path: Path) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
-    image = nib.Nifti1Image(array, affine)
-    image.header.set_xyzt_units("mm")
-    image.to_filename(path)
+    write_image(path, array, affine)
     return path

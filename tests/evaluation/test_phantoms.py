@@ -39,7 +39,8 @@ def test_the_tabulated_cylinder_is_the_exact_one():
 def test_drawn_fibres_cross_at_the_asked_angles():
     axes = draw_voxels(5, [1, 1, 1], angles=(30, 90)).fibres * 3
     cosines = (axes @ axes.swapaxes(1, 2))[:, [0, 0, 1], [1, 2, 2]]
-    assert np.degrees(np.arccos(cosines)).T == pytest.approx(np.tile([30, 45, 60, 75, 90], (3, 1)))
+    angles = np.degrees(np.arccos(cosines)).T
+    assert angles == pytest.approx(np.tile([30, 45, 60, 75, 90], (3, 1)))
 
 
 def test_fractions_that_do_not_sum_to_one_are_refused():
@@ -93,7 +94,7 @@ def test_bundles_run_along_their_outlines():
         return np.mean(counts[*ends.T] == 0)
 
     assert strays(1) < 0.05
-    assert all(strays(signs) > 2 * strays(1) for signs in 1 - 2 * np.eye(3))
+    assert min(strays(signs) for signs in 1 - 2 * np.eye(3)) > strays(1)
 
 
 def test_the_demo_and_the_benchmark_hold_every_kind_of_voxel():

@@ -1,0 +1,31 @@
+"""How methods and scores are named in tables and figures."""
+
+METHODS = {
+    "refined": "Refined (default)",
+    "refined-no-spatial": "Refined, no spatial step",
+    "refined-true-noise": "Refined, given the noise level",
+    "l2l0-k3": "L2L0, k=3",
+    "l2l0-k5": "L2L0, k=5",
+    "l2l1": "L2L1, beta 0.1",
+    "l2l1-tuned": "L2L1, tuned",
+    "l2l2": "L2L2",
+    "csd": "MRtrix CSD",
+    "csd-best": "MRtrix CSD, best",
+    "msmt": "MRtrix MSMT-CSD",
+    "msmt-best": "MRtrix MSMT-CSD, best",
+    "rumba": "RUMBA-SD",
+    "rumba-best": "RUMBA-SD, best",
+    "rumba-tv": "RUMBA-SD with TV",
+    "rumba-tv-best": "RUMBA-SD with TV, best",
+}
+SCORES = {
+    "pd": "Pd (%)",
+    "n_plus": "n+",
+    "n_minus": "n-",
+    "angular_error": "Angular error (°)",
+    "success": "Success rate (%)",
+    "empty": "Left empty (%)",
+    "same_count": "Same count (%)",
+    "total": "Sum of fractions",
+    "nmse": "NMSE",
+}
