@@ -1,0 +1,113 @@
+"""The report's pictures of the brain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pydra_fodl0.model.fit import VoxelFit
+from pydra_fodl0.model.voxels import Voxels, gather
+from pydra_fodl0.report import colours
+from pydra_fodl0.report.colours import Scale, from_hex, upper_level
+from pydra_fodl0.report.panels import Panel, draw_glyphs
+from pydra_fodl0.report.planes import AXIAL, CORONAL, SAGITTAL, Grid, Plane, profile
+
+_PLANES = (AXIAL, CORONAL, SAGITTAL)
+# Slices go by the share of the mask below them. A brain's ventricles lie above its middle.
+_MIDDLE = {AXIAL: 0.6, CORONAL: 0.5, SAGITTAL: 0.5}
+_MOSAIC = [0.08, 0.25, 0.45, 0.7, 0.82, 0.94]
+_WINDOW = (64, 44)  # voxels in a picture of glyphs: any more would be too small to read
+
+
+@dataclass(frozen=True, eq=False)
+class Figure:
+    """Slices drawn side by side at one scale."""
+
+    panels: list[Panel]
+    scale: Scale | None = None
+
+    @property
+    def height(self) -> float:
+        """Of the tallest panel, in millimetres."""
+        return max(panel.size[1] for panel in self.panels)
+
+
+class Figures:
+    """The pictures of one fit."""
+
+    def __init__(self, voxels: Voxels, anatomy: np.ndarray, fit: VoxelFit) -> None:
+        self.grid = Grid(voxels.mask, anatomy, voxels.affine)
+        self._fit = fit
+        self._middle = [self.grid.quantiles(n, [share])[0] for n, share in _MIDDLE.items()]
+        self._white = upper_level(gather(anatomy, voxels.mask))
+        self._full_fibre = upper_level(fit.peaks.fractions[:, 0])
+
+    def directions(self) -> Figure:
+        return Figure([self._direction_map(plane) for plane in self._middle])
+
+    def mosaic(self) -> Figure:
+        return Figure([self._direction_map(p) for p in self.grid.quantiles(AXIAL, _MOSAIC)])
+
+    def glyphs(self) -> list[Figure]:
+        """For each plane, the part of a slice where the most fibre runs within the plane."""
+        peaks, figures = self._fit.peaks, []
+        for normal in _PLANES:
+            through = np.square(peaks.directions[:, 0, normal])
+            within = peaks.fractions.sum(axis=1) * (1 - through)
+            plane = self.grid.richest(normal, self.grid.volume(within))
+            plane = plane.crop(_best_window(plane.show(within)))
+            lengths = np.sqrt(np.minimum(plane.show(peaks.fractions) / self._full_fibre, 1))
+            glyphs = draw_glyphs(plane, plane.show(peaks.directions), lengths)
+            figures.append(Figure([Panel(plane, 0.3 * self._anatomy(plane), glyphs)]))
+        return figures
+
+    def chosen(self, indices: np.ndarray, colour: str) -> Figure:
+        """Voxels over the anatomy: solid within the slice, and faint where projected onto it."""
+        marks = np.zeros(len(self._fit.coefficients), dtype=bool)
+        marks[indices] = True
+        volume, panels = self.grid.volume(marks), []
+        for normal in _PLANES:
+            plane = self.grid.richest(normal, volume)
+            opacity = np.maximum(plane.show(marks), 0.35 * volume.any(axis=normal))[..., None]
+            blend = (1 - opacity) * self._anatomy(plane) + opacity * from_hex(colour)
+            panels.append(Panel(plane, blend))
+        return Figure(panels)
+
+    def mask(self) -> Figure:
+        """The anatomy, with the rim of the fitted voxels in colour."""
+        panels = []
+        for plane in self._middle:
+            inside = np.pad(plane.rows >= 0, 1, mode="edge")
+            core = inside[2:, 1:-1] & inside[:-2, 1:-1] & inside[1:-1, 2:] & inside[1:-1, :-2]
+            picture = self._anatomy(plane)
+            picture[(plane.rows >= 0) & ~core] = from_hex(colours.COUNTS[2])
+            panels.append(Panel(plane, picture))
+        return Figure(panels)
+
+    def scalar(self, values: np.ndarray, scale: Scale, *, zeros: bool = True) -> Figure:
+        """A map of (n,) values. Without `zeros`, a zero means no value and is left black."""
+        panels = []
+        for plane in self._middle:
+            shown = np.nan_to_num(plane.show(values))
+            visible = plane.rows >= 0 if zeros else shown != 0
+            panels.append(Panel(plane, scale(shown) * visible[..., None]))
+        return Figure(panels, scale)
+
+    def _direction_map(self, plane: Plane) -> Panel:
+        fractions = plane.show(self._fit.peaks.fractions)[..., None]
+        blend = np.sum(fractions * np.abs(plane.show(self._fit.peaks.directions)), axis=2)
+        return Panel(plane, blend / self._full_fibre)
+
+    def _anatomy(self, plane: Plane) -> np.ndarray:
+        grey = np.clip(np.nan_to_num(plane.anatomy) / self._white, 0, 1) ** 0.8
+        return np.repeat(grey[..., None], 3, axis=2)
+
+
+def _best_window(weights: np.ndarray) -> tuple[slice, slice]:
+    """The part of a slice, no larger than `_WINDOW`, that is centred on its weight."""
+    window = []
+    for axis, most in enumerate(_WINDOW):
+        below = np.cumsum(profile(weights, axis))
+        start = int(np.searchsorted(below, below[-1] / 2)) - most // 2
+        start = max(0, min(start, len(below) - most))
+        window.append(slice(start, start + most))
+    return window[0], window[1]
