@@ -1,0 +1,61 @@
+"""BIDS file names: what an input's name says, and what its outputs are called."""
+
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+MODEL = "model-fodl0"
+_IMAGE = ".nii.gz"
+
+
+def parse_entities(name: str) -> dict[str, str]:
+    """The key-value pairs of a file name, in order and as written (``run-01`` keeps its zero)."""
+    pairs = (word.partition("-") for word in name.split("_")[:-1])
+    return {key: value for key, _, value in pairs}
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A diffusion series of a data set, and the files that go with it."""
+
+    root: Path
+    dwi: Path
+    """Under `root`, with symbolic links left as they are."""
+    companions: tuple[Path, ...] = ()
+    """The tables and brain masks whose names and places let them apply to this series."""
+
+    @property
+    def entities(self) -> dict[str, str]:
+        return parse_entities(self.dwi.name)
+
+    @property
+    def folder(self) -> Path:
+        """``sub-X/[ses-Y/]dwi``, in the input and in the output alike."""
+        return self.dwi.parent.relative_to(self.root)
+
+    @property
+    def participant(self) -> str:
+        return self.folder.parts[0]
+
+    @property
+    def session(self) -> str | None:
+        return self.folder.parts[1] if len(self.folder.parts) == 3 else None
+
+    @property
+    def label(self) -> str:
+        """The name without suffix and extension."""
+        return self.dwi.name.rpartition("_")[0]
+
+    def output_name(self, name: str) -> str:
+        """The derivative's name for a file of ``fodl0 fit``, such as ``fod.nii.gz``.
+
+        ``desc-preproc`` is dropped. Any other description stays, to tell the outputs apart.
+        """
+        source = "_".join(word for word in self.label.split("_") if not word.startswith("desc-"))
+        description = self.entities.get("desc", "preproc")
+        if name == f"mask{_IMAGE}":
+            brain = "brain" if description == "preproc" else f"{description}Brain"
+            return f"{source}_desc-{brain}_{name}"
+        prefix = f"{source}_{MODEL}" + ("" if description == "preproc" else f"_desc-{description}")
+        if name.endswith(_IMAGE) and len(PurePosixPath(name).parts) == 1:
+            return f"{prefix}_param-{name.removesuffix(_IMAGE).replace('_', '')}_dwimap{_IMAGE}"
+        return f"{prefix}_{name}"
