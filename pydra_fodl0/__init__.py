@@ -9,11 +9,14 @@ from pydra_fodl0.settings import Settings
 
 if TYPE_CHECKING:
     from pydra_fodl0.api import FitResult, fit
+    from pydra_fodl0.dipy_model import Fodl0Fit, Fodl0Model
     from pydra_fodl0.io.formats import load_coefficients, load_dictionary, load_response
     from pydra_fodl0.model.response import Response
 
 __all__ = [
     "FitResult",
+    "Fodl0Fit",
+    "Fodl0Model",
     "InputError",
     "Response",
     "Settings",
@@ -27,6 +30,8 @@ __all__ = [
 # These need NumPy. Importing them on first use keeps `fodl0 --help` quick.
 _HOMES = {
     "FitResult": "api",
+    "Fodl0Fit": "dipy_model",
+    "Fodl0Model": "dipy_model",
     "Response": "model.response",
     "fit": "api",
     "load_coefficients": "io.formats",

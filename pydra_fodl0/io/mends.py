@@ -7,24 +7,22 @@ from pydra_fodl0.io.gradients import FRAMES, frame_axes
 _AXES = "xyz"
 
 
-def describe_mend(mend: np.ndarray, name: str, frame: str, affine: np.ndarray) -> str:
-    """The warning for a table in `frame` whose vectors v should have been ``mend @ v``."""
-    mended_axes = frame_axes(affine, frame) @ mend
-    others = [
-        other
-        for other in FRAMES
-        if other != frame and abs(np.sum(frame_axes(affine, other) * mended_axes)) > 2.99
-    ]
-    cause = (
-        f" A table in the {others[0]} frame, read as {frame}, looks like this (see --bvec-frame)."
-        if others
-        else ""
-    )
-    return (
+def describe_mends(mends: list[np.ndarray], name: str, frame: str, affine: np.ndarray) -> str:
+    """The warning for a table in `frame` whose vectors v should be ``mend @ v``, for one mend."""
+    sentences = [
         f"The fibres do not line up with their neighbours, so {name} probably has a flipped or "
-        f"swapped axis. The likely mend is to {_steps(mend)} in {name}.{cause} "
-        "Nothing was changed: if the table is wrong, so is every direction in the outputs."
-    )
+        f"swapped axis. The likely mend is to {_steps(mends[0])} in {name}."
+    ]
+    if rivals := [_steps(mend) for mend in mends[1:3]]:
+        sentences.append(f"Other mends fit this scan as well, such as to {' or to '.join(rivals)}.")
+    mended_axes = frame_axes(affine, frame) @ mends[0]
+    for other in FRAMES:
+        # The trace of the turn from one frame to the other: ±3 if they give the same fibres.
+        if abs(np.sum(frame_axes(affine, other) * mended_axes)) > 2.99:
+            sentences.append(f"Reading it in the {other} frame, not as {frame}, does the same.")
+            break
+    sentences.append("Nothing was changed: if the table is wrong, so is every direction found.")
+    return " ".join(sentences)
 
 
 def _steps(mend: np.ndarray) -> str:

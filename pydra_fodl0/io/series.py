@@ -8,9 +8,9 @@ import numpy as np
 
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.gradients import GradientTable, frame_axes
-from pydra_fodl0.io.mends import describe_mend
+from pydra_fodl0.io.mends import describe_mends
 from pydra_fodl0.io.volumes import Volumes, name_volumes
-from pydra_fodl0.model.coherence import find_mend
+from pydra_fodl0.model.coherence import find_mends
 from pydra_fodl0.model.scheme import Scheme
 from pydra_fodl0.model.tensor import fit_tensors
 from pydra_fodl0.model.threads import map_blocks
@@ -156,8 +156,7 @@ def review(
             f"no positive unweighted signal, in {scan.notes['scan']}. They are zero in the outputs."
         )
     frame = scan.notes["gradient_frame"]
-    mend = find_mend(voxels, frame_axes(scan.affine, frame))
-    if mend is not None:
-        warnings.append(describe_mend(mend, scan.notes["gradient_table"], frame, scan.affine))
+    if mends := find_mends(voxels, frame_axes(scan.affine, frame)):
+        warnings.append(describe_mends(mends, scan.notes["gradient_table"], frame, scan.affine))
     counts = {"grid": mask.size, "mask": masked, "unusable": unusable, "fitted": len(voxels)}
     return {**scan.notes, "voxel_counts": counts, "warnings": warnings}

@@ -1,13 +1,26 @@
-"""Whether fibres continue into the voxels they point at, as they do with the right table."""
+"""Whether fibres continue into the voxels they point at, as they do with the right table.
+
+Flipping or swapping the table's axes turns every tensor alike, so neighbours agree as well as
+before. What breaks is where a tensor points: no longer along its own bundle. Each of the 24 ways
+to flip and swap is scored by stepping along the turned direction, and measuring how well the
+tensor found there agrees with the one at the start.
+"""
 
 import itertools
 
 import numpy as np
 
 from pydra_fodl0.model.tensor import decompose, fractional_anisotropy
-from pydra_fodl0.model.voxels import Voxels
+from pydra_fodl0.model.voxels import Voxels, scatter
 
-_SAMPLE = 2000
+_SEEDS = 3000
+_LONG_STEP, _SHORT_STEP = 3.0, 1.5  # in lengths of a voxel's longest side
+_LEAST_PAIRS = 250
+_LEAST_Z = 8.0  # standard errors
+_LEAST_GAIN = 0.2  # of the mended score: thick or tightly curved bundles gain a little by any turn
+_TIE = 0.85  # of the best gain
+
+# Negating all three axes changes no fibre, so one minus sign is enough. The first is the identity.
 _MENDS = np.array(
     [
         np.diag(signs) @ np.eye(3)[list(order)]
@@ -17,23 +30,68 @@ _MENDS = np.array(
 )
 
 
-def find_mend(voxels: Voxels, axes: np.ndarray) -> np.ndarray | None:
-    """The signed permutation of the table's `axes` that makes fibres clearly more coherent."""
-    anisotropy = fractional_anisotropy(voxels.tensors)
-    ranked = np.flatnonzero(anisotropy >= np.quantile(anisotropy, 0.7))
-    seeds = ranked[:: -(-len(ranked) // _SAMPLE)]
-    if len(seeds) < 500:
-        return None
+def find_mends(voxels: Voxels, axes: np.ndarray) -> list[np.ndarray]:
+    """The (3, 3) signed permutations of the table's vectors that clearly improve coherence.
+
+    The columns of `axes` are the table's axes in the world. The list is empty for a sound table
+    and for a scan that cannot tell. It has several entries, simplest first, if they tie.
+    """
+    seeds, turns = _choose_seeds(voxels), axes @ _MENDS @ axes.T
+    gains = _gains(_agreement(voxels, seeds, turns, _LONG_STEP), _LEAST_Z, _LEAST_GAIN)
+    if not gains.any():
+        return []
+    # A long step leaves a thin, tightly curved bundle, so a short one must bear the best mend out.
+    nearby = _agreement(voxels, seeds, turns[[0, np.argmax(gains)]], _SHORT_STEP)
+    return list(_MENDS[gains > _TIE * gains.max()]) if _gains(nearby, _LEAST_Z / 2, 0).any() else []
+
+
+def _gains(scores: np.ndarray, least_z: float, least_share: float) -> np.ndarray:
+    """Each mend's rise in mean agreement, or zero if it is small or may be chance."""
+    gains = np.zeros(len(scores))
+    for index, score in enumerate(scores):
+        paired = np.isfinite(score) & np.isfinite(scores[0])
+        gain = (score - scores[0])[paired]
+        if len(gain) >= _LEAST_PAIRS:
+            chance = least_z * gain.std() / np.sqrt(len(gain))
+            if gain.mean() > max(chance, least_share * score[paired].mean()):
+                gains[index] = gain.mean()
+    return gains
+
+
+def _choose_seeds(voxels: Voxels) -> np.ndarray:
+    """An even sample of the most anisotropic quarter of the voxels that are not dark."""
+    lit = np.flatnonzero(voxels.s0 >= 0.15 * np.quantile(voxels.s0, 0.9))
+    lit = lit[:: 1 + len(lit) // (20 * _SEEDS)]
+    anisotropy = fractional_anisotropy(voxels.tensors[lit])
+    ranked = lit[anisotropy >= np.quantile(anisotropy, 0.75)]
+    return ranked[np.linspace(0, len(ranked) - 1, min(len(ranked), _SEEDS)).astype(int)]
+
+
+def _agreement(voxels: Voxels, seeds: np.ndarray, turns: np.ndarray, length: float) -> np.ndarray:
+    """(turns, seeds) from -1 to 1, over a step each way. NaN where both steps leave the mask.
+
+    Agreement is the neighbour's anisotropy along the seed's direction, over the seed's own.
+    """
     directions = decompose(voxels.tensors[seeds])[1]
-    rows = np.full(voxels.mask.shape, -1)
-    rows.T[voxels.mask.T] = np.arange(len(voxels))
-    steps = 2 * voxels.spacing.max() * np.linalg.inv(voxels.affine[:3, :3]) @ axes @ _MENDS @ axes.T
-    targets = np.rint(voxels.positions[seeds] + directions @ steps.swapaxes(1, 2)).astype(int)
-    found = rows.ravel()[np.ravel_multi_index(targets.T, rows.shape, mode="clip")].T
-    products = directions[:, [0, 1, 2, 0, 0, 1]] * directions[:, [0, 1, 2, 1, 2, 2]]
-    tensors = voxels.tensors[found]
-    along = np.sum(tensors * (products * [1, 1, 1, 2, 2, 2] - np.array([1, 1, 1, 0, 0, 0]) / 3), -1)
-    scores = np.where(found >= 0, along, 0)
-    best = np.argmax(scores.mean(axis=1))
-    gain = scores[best] - scores[0]
-    return _MENDS[best] if gain.mean() * len(seeds) ** 0.5 > 8 * gain.std() + 1e-6 else None
+    neighbours = _step(voxels, seeds, length * directions @ turns.swapaxes(1, 2))
+    x, y, z = directions.T
+    # Times a tensor: the diffusivity along the direction, less the mean diffusivity.
+    probes = np.stack(
+        [x * x - 1 / 3, y * y - 1 / 3, z * z - 1 / 3, 2 * x * y, 2 * x * z, 2 * y * z]
+    )
+    own = np.einsum("sk,ks->s", voxels.tensors[seeds], probes)
+    found = np.einsum("wtsk,ks->wts", voxels.tensors[neighbours], probes)
+    agreement = np.clip(found / np.maximum(own, 1e-9), -1, 1)
+    inside = neighbours >= 0
+    with np.errstate(invalid="ignore"):
+        return np.sum(agreement * inside, axis=0) / inside.sum(axis=0)
+
+
+def _step(voxels: Voxels, seeds: np.ndarray, headings: np.ndarray) -> np.ndarray:
+    """(2, turns, seeds) the voxels a step forward and a step back, or -1 outside the mask."""
+    numbers = scatter(np.arange(1, len(voxels) + 1, dtype=np.int32), voxels.mask)
+    to_grid = voxels.spacing.max() * np.linalg.inv(voxels.affine[:3, :3])
+    steps = np.rint(headings @ to_grid.T).astype(np.int32)
+    targets = np.moveaxis(voxels.positions[seeds] + np.stack([steps, -steps]), -1, 0)
+    on_grid = np.all((targets >= 0) & (targets < np.reshape(numbers.shape, (3, 1, 1, 1))), axis=0)
+    return numbers[tuple(targets * on_grid)] * on_grid - 1
