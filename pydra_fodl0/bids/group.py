@@ -19,6 +19,7 @@ from pydra_fodl0.io.formats import save_response
 
 PAGE = "group_report.html"
 _OUTPUTS = ("group_selection.json", "group_quality.tsv", PAGE, "group_response.json")
+_USED = ("settings", "inputs", "gradient_frame", "shells", "response", "quality", "warnings")
 _ABSENT = "n/a"
 
 
@@ -40,7 +41,9 @@ def read_results(scans: Sequence[Scan], out: Path) -> Results:
             results.missing.append(f"{scan.label}: it has not been fitted, or its fit failed.")
             continue
         try:
-            results.rows.append(Row(scan, versioned.load_document(path, "fit")))
+            with versioned.reading(path, "fit"):
+                record = versioned.load_document(path, "fit")
+                results.rows.append(Row(scan, {key: record[key] for key in _USED}))
         except InputError as error:
             results.missing.append(f"{scan.label}: {error}")
     if not results.rows:

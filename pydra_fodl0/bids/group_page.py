@@ -62,10 +62,14 @@ def _describe(peers: Sequence[Row]) -> dict[str, object]:
 
 def _strip(measure: Measure, peers: Sequence[Row]) -> Strip:
     rows = [row for row in reversed(peers) if measure.key in row.record["quality"]]
-    values = measure.shown_times * np.array([row.record["quality"][measure.key] for row in rows])
-    places = (values - values.min()) / np.ptp(values) if np.ptp(values) else 0 * values + 0.5
+    values = np.array([row.record["quality"][measure.key] for row in rows])
+    median = float(np.median(values))
+    margin = measure.floor(median) or 1  # so that a trifle does not fill the axis
+    low, high = min(values.min(), max(median - margin, 0)), max(values.max(), median + margin)
+    places = (values - low) / (high - low)
     dots = {
         (round(float(place), 2), _LANES[index % len(_LANES)]): row
         for index, (place, row) in enumerate(zip(places, rows, strict=True))
     }
-    return Strip(measure, values.min(), values.max(), float(np.median(places)), dots)
+    times = measure.shown_times
+    return Strip(measure, times * low, times * high, float(np.median(places)), dots)

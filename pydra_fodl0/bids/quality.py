@@ -28,6 +28,10 @@ class Measure:
     shown_times: float = 1
     """The factor from the recorded units to those in the title."""
 
+    def floor(self, median: float) -> float:
+        """The least spread around a median, in the recorded units."""
+        return self.least_spread * (abs(median) if self.relative else 1)
+
 
 MEASURES = (
     Measure("mask_volume_ml", "Mask volume (mL)", 0.08, relative=True),
@@ -81,8 +85,7 @@ def mark_outliers(peers: Sequence[Row]) -> None:
         values = np.array([row.record["quality"][measure.key] for row in rows])
         median = np.median(values)
         deviations = np.abs(values - median)
-        least = measure.least_spread * (abs(median) if measure.relative else 1)
-        spread = max(1.4826 * np.median(deviations), least)
+        spread = max(1.4826 * np.median(deviations), measure.floor(median))
         for index in np.flatnonzero(deviations > OUTLIER_SCORE * spread):
             rows[index].outliers.append(measure.key)
 

@@ -48,12 +48,15 @@ def run(args: argparse.Namespace) -> int:
     settings = settings_from(args)
     from pydra_fodl0.bids import levels
     from pydra_fodl0.bids.folders import check_folders
+    from pydra_fodl0.engine.display import say
     from pydra_fodl0.io.bids import Selection, find_scans, read_filters
 
     check_folders(args.source, args.out, args.work_dir)
     filters = read_filters(args.bids_filter_file) if args.bids_filter_file else {}
     selection = Selection(args.participant_label, args.session_label, filters)
     scans = find_scans(args.source.absolute(), selection)
+    for participant in sorted(set(selection.participants) - {scan.participant for scan in scans}):
+        say("warning", f"{participant} has no matching diffusion scan.")
     if args.level == "group":
         levels.run_group(scans, args.out, selection, overwrite=args.overwrite, dry=args.dry_run)
         return 0

@@ -80,7 +80,6 @@ def find_scans(root: Path, selection: Selection) -> list[Scan]:
             f"No scan in {root} passes the filter {json.dumps(selection.filters)}.\n"
             f"The scans are: {_listed(scan.label for scan in scans)}."
         )
-    _check_labels(participants, [s.participant for s in chosen], f"{root} has no matching scan of")
     return _with_companions(chosen, files)
 
 
@@ -110,7 +109,7 @@ def _index(root: Path, participants: list[str]) -> BIDSLayout:
 
 
 def _query(layout: BIDSLayout, root: Path, filters: dict[str, Any]) -> list[Path]:
-    known = layout.get_entities(metadata=False)
+    known = layout.get_entities()
     if unknown := filters.keys() - known.keys():
         raise InputError(
             f"The filter file names the unknown entity {_listed(unknown)}. Entities go by their "

@@ -43,10 +43,11 @@ def _maps(figures: Figures, fit: VoxelFit, method: str) -> dict[str, Figure]:
             fit.peaks.counts, Scale(colours.COUNTS, 0, len(colours.COUNTS) - 1)
         ),
         "fibre": figures.scalar(fit.peaks.fractions.sum(axis=1), fraction),
-        "csf": figures.scalar(result.csf, Scale(colours.WATER, 0, 1)),
         "sum": figures.scalar(result.total, Scale(colours.DIVERGING, 0.5, 1.5)),
         "nmse": figures.scalar(result.nmse, Scale(colours.HEAT, 0, upper_level(result.nmse, 95))),
     }
+    if method != "l2l2":
+        maps["csf"] = figures.scalar(result.csf, Scale(colours.WATER, 0, 1))
     if method == "refined":
         cones = fit.peaks.cones[:, 0]
         maps["grey"] = figures.scalar(result.grey, fraction)
