@@ -87,7 +87,8 @@ def fit(
     Raises:
         InputError: If the input cannot be used. Lesser doubts are in the result's ``warnings``.
     """
-    _check_arguments(response, sigma, settings, threads)
+    _check_types(response, settings, threads)
+    _check_agreement(settings, frame, has_sigma=sigma is not None)
     threads = threads or available_cores()
     if sigma is not None and np.ndim(sigma) == 0:
         sigma, settings = None, replace(settings, sigma=np.asarray(sigma).item())
@@ -130,9 +131,7 @@ def fit(
     )
 
 
-def _check_arguments(
-    response: Response | None, sigma: ArrayLike | None, settings: Settings, threads: int | None
-) -> None:
+def _check_types(response: Response | None, settings: Settings, threads: int | None) -> None:
     if not isinstance(settings, Settings):
         raise InputError(f"settings must be a Settings, not {type(settings).__name__}.")
     if response is not None and not isinstance(response, Response):
@@ -142,6 +141,14 @@ def _check_arguments(
         )
     if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
         raise InputError(f"threads must be a whole number of at least 1, not {threads!r}.")
-    if sigma is not None and settings.sigma is not None:
+
+
+def _check_agreement(settings: Settings, frame: str, *, has_sigma: bool) -> None:
+    """Refuse arguments that contradict the settings."""
+    if settings.bvec_frame not in ("auto", frame):
+        raise InputError(
+            f"settings.bvec_frame is {settings.bvec_frame}, but frame is {frame}. Set only frame."
+        )
+    if has_sigma and settings.sigma is not None:
         raise InputError("sigma is given both as an argument and in the settings. Leave one out.")
-    check_options(settings.method, changed_options(settings) + ([] if sigma is None else ["sigma"]))
+    check_options(settings.method, changed_options(settings) + (["sigma"] if has_sigma else []))

@@ -9,7 +9,7 @@ from pydra_fodl0.io.grids import as_mask, as_volume, check_affine, check_dtype, 
 from pydra_fodl0.io.limits import check_size, describe_shape
 from pydra_fodl0.io.scan import values_at
 from pydra_fodl0.io.series import normalise, review, summarise, usable_voxels
-from pydra_fodl0.io.volumes import classify_volumes
+from pydra_fodl0.io.volumes import check_series, classify_volumes
 from pydra_fodl0.model.mask import brain_mask
 from pydra_fodl0.model.voxels import Voxels
 from pydra_fodl0.settings import DEFAULTS, Settings
@@ -28,7 +28,9 @@ def prepare_voxels(
 ) -> tuple[Voxels, list[str]]:
     """Check, mask and normalise a scan. Also gives the warnings."""
     series = _numbers(data, "data")
-    series = series.reshape(trim_shape(series.shape))
+    shape = trim_shape(series.shape)
+    check_series(shape if series.ndim > 4 else series.shape, "data")
+    series = series.reshape(shape)
     check_size(series.shape, "data")
     grid = check_affine(_numbers(affine, "affine"), "data")
     b, vectors = _numbers(bvals, "bvals").astype(float), _numbers(bvecs, "bvecs").astype(float)

@@ -21,7 +21,8 @@ _PLAIN = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\ufeff": "", "\x1a": "", ";": " ", "[": " ", "]": " "}
 )
 _NUMBER = re.compile(r"[+-]?((\d+([.,]\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.I | re.A)
-_COMMENT = re.compile(r"#|^\s*(%|//)")
+_COMMENT = re.compile(r"#(?!N/A|(DIV/0|VALUE|REF|NUM)!)|^\s*(%|//)")  # but no spreadsheet error
+_COLUMN = re.compile(r"(?:g|bvec|dir)?_?([xyz])|(b)(?:[_-]?val(?:ue)?s?)?")
 _GROUPED = re.compile(r"[1-9]\d?[.,]\d{3}")
 _BELOW_1000 = re.compile(r"\d{1,3}")
 
@@ -29,14 +30,22 @@ _Lines = dict[int, list[str]]  # the words of each line, by line number
 
 
 def read_table(path: Path) -> np.ndarray:
-    """The (rows, columns) numbers in a text file, without its comments and title lines."""
-    lines = _split_words(read_text(path))
-    if not lines:
+    """The (rows, columns) numbers in a text file, without its comments and title lines.
+
+    Columns that a title line names are put in the order x, y, z, b.
+    """
+    title, body = _split_lines(read_text(path))
+    if not body:
         raise InputError(f"{path} holds no numbers. Is it the right file?")
+    lines = _split_words(body)
     _check_numbers(path, lines)
     _check_rectangle(path, lines)
     _check_thousands(path, lines)
-    return np.array([[float(word.replace(",", ".")) for word in row] for row in lines.values()])
+    if len(lines) > 4:  # a row for each volume, so the b-values may be one column among others
+        for column in range(len(lines[min(lines)]))[:4]:
+            _check_thousands(path, {number: [row[column]] for number, row in lines.items()})
+    numbers = np.array([[float(word.replace(",", ".")) for word in row] for row in lines.values()])
+    return _order_columns(numbers, title)
 
 
 def read_text(path: Path) -> str:
@@ -66,18 +75,27 @@ def _encoding(raw: bytes) -> str:
     return "utf-8"
 
 
-def _split_words(text: str) -> _Lines:
-    """Commas are decimal marks if that makes every word a number, and separators otherwise."""
-    lines = {}
+def _split_lines(text: str) -> tuple[list[str], dict[int, str]]:
+    """The words of the last title line, and the lines after it by their number."""
+    title: list[str] = []
+    body: dict[int, str] = {}
     for number, whole in enumerate(text.splitlines(), start=1):
         line = _COMMENT.split(whole, maxsplit=1)[0]
-        words = _split_at_commas(line)
-        if words and (lines or not _is_title(words)):
-            lines[number] = line
-    spaced = {number: line.replace('"', " ").split() for number, line in lines.items()}
-    if all(_NUMBER.fullmatch(word) and word[-1] != "," for row in spaced.values() for word in row):
+        if words := _split_at_commas(line):
+            if body or not _is_title(words):
+                body[number] = line
+            else:
+                title = words
+    return title, body
+
+
+def _split_words(body: dict[int, str]) -> _Lines:
+    """Commas are decimal marks if that makes every word a number, and separators otherwise."""
+    spaced = {number: line.replace('"', " ").split() for number, line in body.items()}
+    words = (word for row in spaced.values() for word in row)
+    if all(_NUMBER.fullmatch(word) and "." not in word and word[-1] != "," for word in words):
         return spaced
-    return {number: _split_at_commas(line) for number, line in lines.items()}
+    return {number: _split_at_commas(line) for number, line in body.items()}
 
 
 def _split_at_commas(line: str) -> list[str]:
@@ -90,6 +108,15 @@ def _split_at_commas(line: str) -> list[str]:
 
 def _is_title(words: list[str]) -> bool:
     return 2 * sum(bool(_NUMBER.fullmatch(word)) for word in words) <= len(words)
+
+
+def _order_columns(numbers: np.ndarray, title: list[str]) -> np.ndarray:
+    matches = [_COLUMN.fullmatch(word.lower()) for word in title]
+    names = [match[1] or match[2] for match in matches if match]
+    wanted = "xyzb"[: numbers.shape[1]]
+    if len(title) == numbers.shape[1] and sorted(names) == sorted(wanted):
+        return numbers[:, [names.index(name) for name in wanted]]
+    return numbers
 
 
 def _check_numbers(path: Path, lines: _Lines) -> None:

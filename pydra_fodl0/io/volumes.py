@@ -7,6 +7,7 @@ import numpy as np
 
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.gradients import GradientTable, frame_axes
+from pydra_fodl0.io.limits import describe_shape
 from pydra_fodl0.model.scheme import Scheme
 
 _ZERO_LENGTH = 0.01
@@ -74,8 +75,8 @@ def check_series(shape: tuple[int, ...], name: str) -> None:
     """Refuse an image that is not a series of 3D volumes."""
     if len(shape) != 4:
         raise InputError(
-            f"{name} is a {len(shape)}D image, but a diffusion scan is 4D: one volume for each "
-            "gradient. Pass the whole series."
+            f"{name} is a {len(shape)}D image ({describe_shape(shape)}), but a diffusion scan is "
+            "4D: one volume for each gradient. Pass the whole series."
         )
 
 

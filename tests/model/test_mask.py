@@ -1,0 +1,118 @@
+"""The automatic mask, against MRtrix's, DIPY's and the phantoms' truth."""
+
+import math
+
+import nibabel as nib
+import numpy as np
+import pytest
+from dipy.segment.mask import median_otsu
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+from scipy import ndimage
+
+from pydra_fodl0.evaluation import phantoms, signals
+from pydra_fodl0.model.mask import brain_mask
+
+BRAINS = ["brain_sagittal", "brain_lps", "brain_las", "brain_12dir"]
+TISSUES = {
+    "adult": {},
+    "bright CSF, bias": {"csf_brightness": 3, "bias": 4},
+    "noisy": {"snr": 8},
+    "no noise": {"snr": math.inf, "csf_brightness": 3},
+    "infant": {"diffusivity": 1.5, "table": signals.shelled_table({3000: 15}), "snr": 15},
+    "fixed": {"diffusivity": 0.3, "table": signals.shelled_table({1000: 15}), "snr": 10},
+}
+
+
+def means(series, bvals):
+    return series[..., bvals <= 50].mean(axis=3), series[..., bvals > 50].mean(axis=3)
+
+
+def load(stem):
+    """The arguments of `brain_mask` for a stored scan."""
+    image = nib.load(f"{stem}.nii.gz")
+    return *means(image.get_fdata(dtype="f4"), np.loadtxt(f"{stem}.bval")), image.affine
+
+
+@pytest.mark.parametrize("name", BRAINS)
+def test_raw_brains(data, mrtrix, tmp_path, name):
+    stem = data / name / "dwi"
+    plain, weighted, affine = load(stem)
+    mask = brain_mask(plain, weighted, affine)
+    tables = f"{stem}.bvec", f"{stem}.bval"
+    mrtrix("dwi2mask", f"{stem}.nii.gz", "-fslgrad", *tables, tmp_path / "mask.nii")
+    theirs = nib.load(tmp_path / "mask.nii").get_fdata() > 0
+    otsu = median_otsu(plain, median_radius=1, numpass=2)[1]
+    assert mask[ndimage.binary_erosion(theirs & otsu)].mean() > 0.995  # both keep some scalp
+    # Both peers lose the deep brain where the receive field is weak, so some excess is right.
+    assert mask.sum() < 1.12 * theirs.sum()
+    assert ndimage.label(mask)[1] == 1
+    deep = ndimage.binary_erosion(ndimage.binary_closing(theirs, iterations=4), iterations=5)
+    assert mask[deep & (plain > np.median(plain[mask]))].all()  # the ventricles
+
+
+def test_storage_order_and_scales_do_not_matter(data):
+    plain, weighted, affine = load(data / "brain_sagittal/dwi")
+    expected = brain_mask(plain, weighted, affine)
+
+    def turn(volume):
+        return volume.transpose(2, 0, 1)[::-1, :, ::-1]
+
+    mouse = affine[:, [2, 0, 1, 3]] / 20
+    np.testing.assert_array_equal(
+        brain_mask(turn(plain) * 1e-7, turn(weighted) * 1e-7, mouse), turn(expected)
+    )
+
+
+@pytest.mark.parametrize("name", ["brain_sagittal", "brain_las"])
+def test_a_stripped_brain_and_a_single_slice(data, name):
+    plain, weighted, affine = load(data / name / "dwi")
+    whole = brain_mask(plain, weighted, affine)
+    np.testing.assert_array_equal(brain_mask(plain * whole, weighted * whole, affine), whole)
+    one = np.s_[:, :, 20:21]
+    assert (
+        np.sum(brain_mask(plain[one], weighted[one], affine) != whole[one])
+        < 0.05 * whole[one].sum()
+    )
+
+
+@pytest.mark.parametrize("name", ["acq-1_b-1500", "acq-1_b-2000", "acq-2_b-1500", "acq-2_b-2000"])
+def test_fibercup_keeps_its_fibres_and_not_its_air(data, name):
+    mask = brain_mask(*load(data / "fibercup" / name))
+    assert mask[nib.load(data / "fibercup/wm.nii.gz").get_fdata() > 0].mean() > 0.99
+    assert mask.mean() < 0.35
+
+
+@pytest.mark.parametrize(
+    "stem", ["isbi2012/dwi_15dir_snr10", "multishell_oblique/dwi", "multishell_ventricle/dwi"]
+)
+def test_crops_are_kept_whole(data, stem):
+    assert brain_mask(*load(data / stem)).all()
+
+
+@pytest.mark.parametrize("tissue", TISSUES)
+@pytest.mark.parametrize("shape", [(24, 24, 20), (32, 32, 1)])
+def test_phantoms_with_and_without_a_background(tissue, shape):
+    solid = phantoms.bundle_phantom(shape, **TISSUES[tissue])
+    assert brain_mask(*means(solid.data, solid.bvals), solid.affine).all()
+    head = phantoms.bundle_phantom(shape, air=True, **TISSUES[tissue])
+    mask = brain_mask(*means(head.data, head.bvals), head.affine)
+    assert mask[head.mask].mean() > 0.99
+    assert mask[~head.mask].mean() < 0.01
+
+
+@pytest.mark.filterwarnings("error")
+@settings(max_examples=300)
+@given(
+    arrays(
+        "f4",
+        array_shapes(min_dims=3, max_dims=3).map(lambda shape: (2, *shape)),
+        elements=st.sampled_from([0, 1, 2, 30, 1000, -5, np.nan, np.inf]),
+    )
+)
+def test_any_images_give_a_mask_with_signal_in_it(images):
+    mask = brain_mask(*images, np.eye(4))
+    present = np.isfinite(images).all(axis=0) & (images[0] > 0)
+    assert mask.shape == present.shape and mask.dtype == bool
+    assert (mask & present).any() == present.any()
