@@ -1,0 +1,139 @@
+import json
+import os
+import subprocess
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from nipype import DataSink, Node, Workflow
+
+from pydra_fodl0 import InputError, Settings, interfaces, tasks
+from pydra_fodl0.evaluation import phantoms, storage
+from pydra_fodl0.interfaces import base, init_fodl0_wf
+from pydra_fodl0.workflow import Fit
+
+QUICK = Settings(method="l2l0", report=False)
+
+
+@pytest.fixture
+def scan(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # where Nipype leaves its crash files
+    phantom = storage.reorient(phantoms.bundle_phantom((14, 14, 6)), "sagittal")
+    return storage.save_phantom(phantom, tmp_path / "my scan" / "dwi.nii")
+
+
+def _run(settings, plugin="Linear", **files):
+    """Run nested in another workflow. Returns the folder that every output was sunk into."""
+    fit = init_fodl0_wf(settings)
+    fit.inputs.inputnode.trait_set(**files)
+    sink = Node(
+        DataSink(base_directory=str(Path("out").absolute()), parameterization=False), name="sink"
+    )
+    outer = Workflow("outer", base_dir=Path("work").absolute())
+    for name in fit.get_node("outputnode").inputs.get():
+        outer.connect(fit, f"outputnode.{name}", sink, f"@{name}")
+    outer.config["execution"]["poll_sleep_duration"] = 0.05
+    outer.run(plugin, {"n_procs": 2})
+    return Path("out")
+
+
+def _image(path):
+    return np.asarray(nib.load(path).dataobj).copy()
+
+
+def _run_times():
+    return {path: path.stat().st_mtime_ns for path in Path("work").rglob("*.nii.gz")}
+
+
+def test_there_is_an_interface_for_each_task():
+    assert set(interfaces.__all__) == {*tasks.__all__, "init_fodl0_wf"}
+    for name in tasks.__all__:
+        outputs = {field.name for field in getattr(tasks, name).Outputs.__attrs_attrs__}
+        assert set(getattr(interfaces, name).output_spec().get()) == outputs - {
+            "_cache_dir",
+            "_node",
+        }
+
+
+def test_multiproc_gives_what_pydra_gives(scan, tmp_path):
+    settings = Settings(chunk_size=400, lmax=6, exports=("fsl", "mrtrix"))
+    out = _run(settings, "MultiProc", dwi=scan)
+    outputs = Fit(dwi=scan, **asdict(settings))(cache_root=tmp_path / "pydra")
+    images = list(Path(outputs.peaks).parent.glob("*.nii.gz"))
+    assert len(images) == 12 and _image(outputs.peaks).any()
+    for image in images:
+        assert (out / image.name).read_bytes() == image.read_bytes(), image.name
+    for folder in map(Path, outputs.exports):
+        for file in folder.rglob("*.*"):
+            assert (out / file.relative_to(folder.parent)).read_bytes() == file.read_bytes()
+    assert json.loads((out / "fit.json").read_text()) == json.loads(
+        Path(outputs.summary).read_text()
+    )
+    assert (out / "report.html").stat().st_size > 10_000
+
+
+def test_a_rerun_computes_only_after_a_change(scan, monkeypatch):
+    peaks = _image(_run(QUICK, dwi=scan) / "peaks.nii.gz")
+    first = _run_times()
+    _run(QUICK, dwi=scan)
+    assert _run_times() == first
+
+    monkeypatch.setattr(base, "code_version", lambda: "edited")
+    _run(QUICK, dwi=scan)
+    assert not _run_times().items() & first.items()
+
+    # A table that was found, not given, and that keeps its size and its time.
+    bvec = scan.with_suffix(".bvec")
+    status, rows = bvec.stat(), bvec.read_text().splitlines(keepends=True)
+    bvec.write_text("".join(rows[::-1]))
+    os.utime(bvec, ns=(status.st_atime_ns, status.st_mtime_ns))
+    _run(QUICK, dwi=scan)
+    assert not np.array_equal(_image("work/outer/fodl0_wf/peaks/peaks.nii.gz"), peaks)
+
+
+def test_tables_are_found_beside_a_relative_link(scan):
+    Path("annex").mkdir()
+    scan.symlink_to(scan.rename("annex/key").absolute())
+    node = Node(interfaces.ReadScan(dwi="my scan/dwi.nii"), name="read", base_dir="work")
+    assert (Path(node.run().outputs.scan) / "manifest.json").is_file()
+
+
+@pytest.mark.parametrize("fault", ["short table", "bad mask", "ignored map"])
+def test_bad_input_gets_the_message_that_pydra_gives(scan, tmp_path, fault):
+    files = {"dwi": scan}
+    if fault == "short table":
+        scan.with_suffix(".bval").write_text("0 2000 2000")
+    elif fault == "ignored map":
+        files["sigma_map"] = scan
+    else:
+        files["mask"] = scan.with_name("mask.nii")
+        files["mask"].write_text("not an image")
+    with pytest.raises(InputError) as expected:
+        Fit(**files, **asdict(QUICK))(cache_root=tmp_path / "pydra")
+    with pytest.raises(RuntimeError) as caught:
+        _run(QUICK, **files)
+    assert f"InputError: {expected.value}" in str(caught.value)
+
+
+def test_an_interface_alone_raises_input_error(tmp_path):
+    with pytest.raises(InputError, match=r"absent\.nii"):
+        interfaces.ReadScan(dwi=tmp_path / "absent.nii").run(cwd=tmp_path)
+    with pytest.raises(InputError, match="no effect"):
+        init_fodl0_wf(Settings(beta=0.3))
+
+
+def test_nipype_does_not_look_online():
+    program = """
+import etelemetry
+asked = []
+etelemetry.check_available_version = lambda *args, **options: asked.append(args)
+from pydra_fodl0.interfaces import init_fodl0_wf
+init_fodl0_wf()
+print(len(asked))
+"""
+    env = {name: value for name, value in os.environ.items() if not name.endswith("NO_ET")}
+    done = subprocess.run([sys.executable, "-c", program], env=env, capture_output=True, text=True)
+    assert done.stdout.strip() == "0", done.stderr
