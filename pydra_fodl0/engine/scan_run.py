@@ -6,7 +6,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from pydra.engine import Submitter
 from pydra.engine.job import Job
 from pydra.utils import asdict as task_fields
 
@@ -14,6 +13,7 @@ from pydra_fodl0.engine import cache, checks, earlier, folders, publish, timings
 from pydra_fodl0.engine.display import Progress
 from pydra_fodl0.engine.failures import real_cause
 from pydra_fodl0.engine.request import Request
+from pydra_fodl0.engine.submitter import ScanSubmitter
 from pydra_fodl0.engine.workers import Crew
 from pydra_fodl0.io.versioned import load_document
 from pydra_fodl0.tasks import journal
@@ -49,8 +49,7 @@ async def run_scan(
 
 async def _submit(fit: Any, root: Path, crew: Crew, label: str) -> Any:
     """The workflow's outputs, or else the real cause of its failure."""
-    submitter = Submitter(cache_root=root, worker=crew.worker, clean_stale_locks=False)
-    job = Job(fit, submitter=submitter, name="main")
+    job = Job(fit, submitter=ScanSubmitter(root, crew.worker), name="main")
     progress = Progress(root, label, beside=crew.scans - 1)
     try:
         if crew.worker.is_async:

@@ -1,0 +1,25 @@
+"""The ``fodl0`` program, also run by ``python -m pydra_fodl0``."""
+
+import gc
+import os
+import sys
+
+from pydra_fodl0.cli import main
+
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
+
+
+def launch() -> None:
+    """Run the command, with settings that only a process's owner may choose."""
+    # The fit has its own threads. Those of BLAS would only spin, on more cores than were asked for.
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    # Importing makes many objects and little garbage: searching them, now and at exit, is wasted.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
+
+
+if __name__ == "__main__":
+    launch()

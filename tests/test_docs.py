@@ -1,0 +1,83 @@
+"""The manual's examples run.
+
+The ``sh`` and ``python`` blocks of a page run in order, in a folder that holds a small scan
+(``dwi.nii.gz``, its tables and ``mask.nii.gz``), a BIDS data set of two subjects (``bids``) and
+``workflows``. The Python blocks of a page share their variables.
+"""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from pydra_fodl0.cli import build_parser
+from pydra_fodl0.evaluation import phantoms, storage
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+# Setting up is tested by test_install.py, and by CI itself.
+SET_UP = re.compile(r"^(\S*pip install|make|git clone|cd|\S*python3? -m venv|source|\.) .*\n", re.M)
+MRTRIX = re.compile(r"\b(tckgen|sh2peaks|mrconvert|dwi2\w+|fixel2\w+|dwidenoise)\b")
+
+
+def examples(page):
+    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
+    return [(language, code) for language, code in blocks if language in ("sh", "python")]
+
+
+def as_python(language, code, page):
+    if language == "python":
+        return code
+    code = SET_UP.sub("", code) if page.name == "README.md" else code
+    return (
+        f"__import__('subprocess').run(['bash', '-euo', 'pipefail', '-c', {code!r}], check=True)\n"
+    )
+
+
+@pytest.fixture
+def scratch(tmp_path):
+    phantom = phantoms.bundle_phantom((16, 16, 6))
+    storage.save_phantom(phantom, tmp_path / "dwi.nii.gz")
+    storage.save_mask(phantom, tmp_path / "mask.nii.gz")
+    for seed, subject in enumerate(("sub-01", "sub-02"), 1):
+        dwi = tmp_path / "bids" / subject / "dwi" / f"{subject}_dwi.nii.gz"
+        storage.save_phantom(phantoms.bundle_phantom((16, 16, 6), seed=seed), dwi)
+    description = {"Name": "Phantoms", "BIDSVersion": "1.10.0"}
+    (tmp_path / "bids" / "dataset_description.json").write_text(json.dumps(description))
+    shutil.copytree(ROOT / "workflows", tmp_path / "workflows")
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_the_examples_run(page, scratch, request):
+    script = "\n".join(as_python(*example, page) for example in examples(page))
+    if MRTRIX.search(script):
+        request.getfixturevalue("mrtrix")
+    (scratch / "examples.py").write_text(script, encoding="utf-8")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    env = os.environ | {"PATH": path, "PYDRA_HASH_CACHE": str(scratch / "hashes")}
+    command = [sys.executable, "examples.py"]
+    done = subprocess.run(command, cwd=scratch, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_example_escapes_and_no_link_is_broken(page):
+    text = page.read_text(encoding="utf-8")
+    assert not {language for language, _ in BLOCK.findall(text)} & {"bash", "shell", "py"}
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", BLOCK.sub("", text))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_option_of_the_fit_is_in_the_manual(capsys):
+    with pytest.raises(SystemExit):
+        build_parser().parse_args(["fit", "--help"])
+    flags = set(re.findall(r"^  (?:-\w(?: \w+)?, )?(--[\w-]+)", capsys.readouterr().out, re.M))
+    manual = set(re.findall(r"--[\w-]+", (ROOT / "docs/command-line.md").read_text("utf-8")))
+    assert "--work-dir" in flags and not flags - manual

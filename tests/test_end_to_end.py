@@ -1,0 +1,93 @@
+"""The command with no options, against the truth and against MRtrix."""
+
+import numpy as np
+import pytest
+from nibabel import streamlines
+
+from pydra_fodl0 import load_coefficients
+from pydra_fodl0.evaluation import storage
+from pydra_fodl0.model.harmonics import sh_basis
+from pydra_fodl0.model.sphere import half_sphere
+from pydra_fodl0.model.voxels import gather
+from tests.command import degrees_between, fit, image, peaks, small_phantom
+
+METHODS = ("refined", "l2l0")
+BRAINS = ("brain_sagittal", "brain_lps", "brain_las", "brain_12dir")
+# MRtrix's apodised lobe at lmax 8, by degree.
+APODISATION = np.array([1, 0.82384816, 0.51261696, 0.22440563, 0.05593079])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_storage_orientation_gives_the_same_world_directions(tmp_path, method):
+    phantom = small_phantom()
+    order = np.arange(phantom.csf.size, dtype=float).reshape(phantom.csf.shape)
+    labelled = type(phantom)(**vars(phantom) | {"grey": order})
+    found = []
+    for orientation in storage.ORIENTATIONS:
+        stored = storage.reorient(labelled, orientation)
+        dwi = storage.save_phantom(stored, tmp_path / orientation / "dwi.nii.gz")
+        fit(dwi, dwi.parent / "out", "--method", method)
+        first = peaks(dwi.parent / "out")[..., 0, :]
+        single = stored.counts == 1
+        errors = degrees_between(first, stored.truth[..., 0, :])[single]
+        assert np.median(errors) < 5, orientation
+        found.append(first[single][np.argsort(stored.grey[single])])
+    for other in found[1:]:
+        assert np.percentile(degrees_between(found[0], other), 95) < 0.5
+
+
+def test_no_brain_is_left_out(data):
+    assert {path.name for path in data.glob("brain_*")} == set(BRAINS)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("brain", BRAINS)
+def test_a_raw_brain_agrees_with_mrtrix(data, mrtrix, tmp_path, brain, method):
+    scan, out = data / brain, tmp_path / "out"
+    assert fit(scan / "dwi.nii.gz", out, "--method", method)["voxel_counts"]["fitted"] > 20_000
+    table = "-fslgrad", scan / "dwi.bvec", scan / "dwi.bval"
+    inside = "-mask", out / "mask.nii.gz"
+    mrtrix("dwi2tensor", scan / "dwi.nii.gz", tmp_path / "tensor.nii", *table, *inside)
+    metrics = "-fa", tmp_path / "fa.nii", "-vector", tmp_path / "axis.nii", "-modulate", "none"
+    mrtrix("tensor2metric", tmp_path / "tensor.nii", *metrics, *inside)
+    fa, axis = image(tmp_path / "fa.nii"), image(tmp_path / "axis.nii")
+    limit = {"refined": (5, 8), "l2l0": (8, 15)}[method][brain == "brain_12dir"]
+
+    assert np.count_nonzero(fa > 0.55) > 500
+    assert np.median(degrees_between(peaks(out)[..., 0, :], axis)[fa > 0.55]) < limit
+    assert np.mean(image(out / "count.nii.gz")[fa > 0.4] == 0) < 0.05
+
+    mrtrix("mrcalc", tmp_path / "fa.nii", 0.55, "-gt", tmp_path / "high.nii")
+    search = "-num", 1, "-mask", tmp_path / "high.nii"
+    mrtrix("sh2peaks", out / "fod.nii.gz", tmp_path / "maxima.nii", *search)
+    maxima = np.nan_to_num(image(tmp_path / "maxima.nii"))
+    assert np.median(degrees_between(maxima, axis)[fa > 0.55]) < limit
+
+    seeds = "-seed_image", tmp_path / "high.nii", "-select", 100
+    mrtrix("tckgen", out / "fod.nii.gz", tmp_path / "tracks.tck", *seeds)
+    tracks = streamlines.load(tmp_path / "tracks.tck").streamlines
+    lengths = [np.linalg.norm(np.diff(track, axis=0), axis=1).sum() for track in tracks]
+    assert len(tracks) == 100 and np.median(lengths) > 30
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_sh2amp_gives_our_amplitudes(mrtrix, tmp_path, method):
+    """Ours are also the closed form: a lobe for each weighted direction."""
+    stored = storage.reorient(small_phantom(), "oblique")
+    fit(storage.save_phantom(stored, tmp_path / "dwi.nii"), tmp_path / "out", "--method", method)
+    axes, fod = np.array(half_sphere(40)), tmp_path / "out" / "fod.nii.gz"
+    np.savetxt(tmp_path / "axes.txt", axes)
+    mrtrix("sh2amp", fod, tmp_path / "axes.txt", tmp_path / "amplitudes.nii")
+    theirs = image(tmp_path / "amplitudes.nii")
+    np.testing.assert_allclose(image(fod) @ sh_basis(axes, 8).T, theirs, atol=1e-5)
+
+    saved = load_coefficients(tmp_path / "out" / "coefficients.npz")
+    series = np.zeros(9)
+    series[::2] = APODISATION * (2 * np.arange(0, 9, 2) + 1) / (4 * np.pi)
+    fitted = saved.coefficients
+    lobes = np.polynomial.legendre.legval(fitted.directions @ axes.T, series)
+    sums = np.zeros((len(fitted), len(axes)))
+    np.add.at(
+        sums, np.repeat(np.arange(len(fitted)), fitted.counts), fitted.weights[:, None] * lobes
+    )
+    np.testing.assert_allclose(gather(theirs, saved.mask), sums, atol=2e-3)

@@ -1,0 +1,164 @@
+"""The tasks and the workflow, as a Pydra user meets them."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from fileformats.generic import File
+from fileformats.medimage import NiftiGz
+from pydra.compose import python, workflow
+from pydra.tasks import fodl0
+
+from pydra_fodl0 import InputError, load_dictionary, tasks
+from pydra_fodl0.evaluation import phantoms, signals, storage
+from pydra_fodl0.workflow import Fit
+from tests.command import fit, image, peaks, small_scan
+
+
+@pytest.fixture(scope="module", autouse=True)
+def hashes_stay_out_of_home(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYDRA_HASH_CACHE", str(tmp_path_factory.mktemp("hashes")))
+        yield
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    """A scan, the command's result for it, and the first tasks, each run by itself."""
+    folder = tmp_path_factory.mktemp("alone")
+    dwi = small_scan(folder)
+    fit(dwi, folder / "out")
+
+    def run(task):
+        return task(cache_root=folder / "cache")
+
+    def select(dwi):
+        scan = run(tasks.ReadScan(dwi=dwi)).scan
+        return run(tasks.SelectVoxels(scan=scan, mask=run(tasks.MakeMask(scan=scan)).mask)).voxels
+
+    voxels = select(dwi)
+    response = run(tasks.EstimateResponse(voxels=voxels)).response
+    csf = run(tasks.FitCsf(voxels=voxels)).csf
+    dictionary = run(tasks.BuildDictionary(voxels=voxels, response=response, csf=csf)).dictionary
+    inputs = {"voxels": voxels, "dictionary": dictionary}
+    return SimpleNamespace(dwi=dwi, out=folder / "out", run=run, select=select, inputs=inputs)
+
+
+def test_the_tasks_alone_give_the_commands_result(alone):
+    run, inputs = alone.run, alone.inputs
+    assert load_dictionary(inputs["dictionary"]).matrix.shape == (31, 201)
+    noise = run(tasks.EstimateNoise(**inputs)).noise
+    grey = run(tasks.EstimateGrey(**inputs, noise=noise)).grey
+    coefficients = run(tasks.Reconstruct(**inputs, noise=noise, grey=grey)).coefficients
+    found = run(tasks.ExtractPeaks(coefficients=coefficients)).peaks
+    assert isinstance(found, NiftiGz)
+    assert np.array_equal(image(found), image(alone.out / "peaks.nii.gz"))
+
+
+def test_chunks_merge_in_any_order_but_not_twice(alone):
+    def chunk(span):
+        task = tasks.Reconstruct(**alone.inputs, method="l2l0", chunk=span)
+        return alone.run(task).coefficients
+
+    spans = alone.run(tasks.PlanChunks(voxels=alone.inputs["voxels"], chunk_size=400)).chunks
+    assert spans == [(0, 288), (288, 576), (576, 864)]
+    merged = alone.run(tasks.MergeChunks(parts=[chunk(span) for span in spans[::-1]])).coefficients
+    assert Path(merged).read_bytes() == Path(chunk(None)).read_bytes()
+    with pytest.raises(InputError, match="not chunks of one reconstruction"):
+        alone.run(tasks.MergeChunks(parts=[chunk((0, 288)), chunk((287, 400))]))
+    with pytest.raises(InputError, match="not among the 864 voxels"):
+        chunk((800, 900))
+
+
+def test_files_made_for_another_scan_are_refused(alone, tmp_path):
+    phantom = phantoms.bundle_phantom((8, 8, 4), signals.shelled_table({1000: 30}))
+    other = alone.select(storage.save_phantom(phantom, tmp_path / "dwi.nii"))
+    with pytest.raises(InputError, match=r"dictionary\.npz was made for another gradient table"):
+        alone.run(tasks.Reconstruct(**alone.inputs | {"voxels": other}, method="l2l0"))
+
+    smaller = alone.select(
+        storage.save_phantom(phantoms.bundle_phantom((8, 8, 4)), tmp_path / "b.nii")
+    )
+    noise = alone.run(tasks.EstimateNoise(**alone.inputs | {"voxels": smaller}, sigma=9.0)).noise
+    with pytest.raises(InputError, match="covers 256 voxels, not 864"):
+        alone.run(tasks.EstimateGrey(**alone.inputs, noise=noise))
+
+
+def test_options_that_cannot_work_are_refused(alone):
+    for task, cause in [
+        (tasks.Reconstruct(**alone.inputs), "needs the noise and grey"),
+        (tasks.Reconstruct(**alone.inputs, method="l2l0", beta=0.3), "no effect"),
+        (tasks.EstimateNoise(**alone.inputs, sigma=1.0, sigma_map=alone.dwi), "Pass one"),
+        (Fit(dwi=alone.dwi, method="l2l0", sigma=3.0), "no effect"),
+        (Fit(dwi=alone.dwi, lmax=3), "even"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            alone.run(task)
+
+
+def count_fibres(peaks: NiftiGz, mask: NiftiGz) -> int:
+    return int(np.count_nonzero(image(peaks)[image(mask) > 0][:, ::3]))
+
+
+CountFibres = python.define(count_fibres, outputs=["fibres"], name="CountFibres")
+
+
+def pipeline(dwi: NiftiGz) -> tuple[int, NiftiGz, File]:
+    fitted = workflow.add(fodl0.Fit(dwi=dwi, chunk_size=500, report=False))
+    counted = workflow.add(CountFibres(peaks=fitted.peaks, mask=fitted.mask))
+    return counted.fibres, fitted.fod, fitted.summary
+
+
+Pipeline = workflow.define(pipeline, outputs=["fibres", "fod", "summary"], name="Pipeline")
+
+
+@pytest.mark.parametrize("worker", ["debug", "cf"])
+def test_the_workflow_nests_in_a_users_own(alone, tmp_path, worker):
+    outputs = Pipeline(dwi=alone.dwi)(cache_root=tmp_path, worker=worker)
+    assert outputs.fibres == np.count_nonzero(peaks(alone.out)[..., 0]) > 0
+    assert np.array_equal(image(outputs.fod), image(alone.out / "fod.nii.gz"))
+
+
+def test_the_workflow_splits_over_scans(alone, tmp_path):
+    scans = [small_scan(tmp_path, seed=1), alone.dwi]
+    outputs = Fit(report=False).split(dwi=scans)(cache_root=tmp_path / "cache")
+    same = [np.array_equal(image(p), image(alone.out / "peaks.nii.gz")) for p in outputs.peaks]
+    assert same == [False, True]
+
+
+def test_a_library_run_notices_a_changed_table_beside_the_scan(tmp_path):
+    dwi = small_scan(tmp_path)
+
+    def run():
+        return Fit(dwi=dwi, method="l2l0", report=False)(cache_root=tmp_path / "cache")
+
+    first = run()
+    assert (first.report, first.sigma, first.exports) == (None, None, [])
+    assert run().peaks == first.peaks
+    np.savetxt(tmp_path / "dwi.bvec", np.loadtxt(tmp_path / "dwi.bvec")[[1, 0, 2]])
+    assert not np.array_equal(image(run().peaks), image(first.peaks))
+
+
+def test_the_namespace_has_every_task():
+    assert set(fodl0.__all__) == {"Fit", *tasks.__all__}
+    assert all(getattr(fodl0, name) is getattr(tasks, name) for name in tasks.__all__)
+
+
+def test_a_library_run_makes_no_network_call(alone, tmp_path):
+    """The hook ends the process before any look-up or connection is made."""
+    script = f"""
+import os, sys
+def forbid(event, args):
+    if event in ("socket.getaddrinfo", "socket.gethostbyname", "socket.connect"):
+        os._exit(9)
+sys.addaudithook(forbid)
+from pydra.tasks.fodl0 import Fit
+Fit(dwi={str(alone.dwi)!r})(cache_root={str(tmp_path)!r})
+assert "etelemetry" not in sys.modules
+"""
+    env = {name: value for name, value in os.environ.items() if name != "NO_ET"}
+    assert subprocess.run([sys.executable, "-c", script], env=env).returncode == 0
