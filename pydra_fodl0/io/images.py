@@ -1,5 +1,6 @@
 """Whole NIfTI images, to and from arrays."""
 
+import re
 import struct
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,7 @@ from pydra_fodl0.io.nifti import Image, open_image
 _GZIP_HEADER = b"\x1f\x8b\x08" + bytes(6) + b"\xff"  # deflate; no name, time or system
 _LAST_BLOCK = b"\x03\x00"  # an empty deflate block, marked as final
 _PIECE = 1 << 21
+_WARNING = b"fodl0 warning: "  # starts a comment in a header; a zero byte ends it
 
 
 def read_image(path: Path | str) -> tuple[np.ndarray, np.ndarray]:
@@ -33,16 +35,19 @@ def read_volume(
     check_volume(image.shape, str(path))
     values = _read_array(image)
     values = as_mask(values, str(path)) if kind == "mask" else values.astype(np.float32)
+    carried = re.findall(_WARNING + rb"([^\0]*)", image.preamble())
+    warnings = image.warnings + [text.decode(errors="replace") for text in carried]
     if image.shape == shape and same_grid(image.affine, affine, shape):
-        return values, image.warnings
+        return values, warnings
     if kind == "mask":
         values = resample_mask(values, image.affine, shape, affine, str(path))
     else:
         values = resample(values, image.affine, shape, affine, np.nan)
-    warning = (
-        f"{path.name} is on another grid than the scan. It was resampled by nearest neighbour."
-    )
-    return values, [*image.warnings, warning]
+    return values, [
+        *warnings,
+        f"{path.name} is on another grid than the scan, and was resampled by nearest neighbour. "
+        "Check that the two are aligned.",
+    ]
 
 
 def _read_array(image: Image) -> np.ndarray:
@@ -57,12 +62,15 @@ def write_image(
     affine: np.ndarray,
     *,
     threads: int = 1,
-    comments: Sequence[str] = (),
+    warnings: Sequence[str] = (),
 ) -> None:
-    """Write ``.nii`` or ``.nii.gz``. The bytes depend on neither the time nor `threads`."""
+    """Write ``.nii`` or ``.nii.gz``. The bytes depend on neither the time nor `threads`.
+
+    `warnings` travel in the header, and `read_volume` gives them back.
+    """
     values = np.asfortranarray(array.view(np.uint8) if array.dtype == bool else array)
     data = values.ravel(order="F").view(np.uint8).data
-    pieces = [_header_bytes(values, affine, comments).data]
+    pieces = [_header_bytes(values, affine, warnings).data]
     pieces += [data[start : start + _PIECE] for start in range(0, len(data), _PIECE)]
     with Path(path).open("wb") as file:
         if str(path).endswith(".gz"):
@@ -71,15 +79,7 @@ def write_image(
             file.writelines(pieces)
 
 
-def read_comments(path: Path) -> list[str]:
-    """The comments that `write_image` stored in a header."""
-    if open_image(path).offset > _PIECE:
-        return []
-    extensions = nib.load(path).header.extensions  # type: ignore[attr-defined]
-    return [extension.text for extension in extensions if extension.get_code() == 6]
-
-
-def _header_bytes(values: np.ndarray, affine: np.ndarray, comments: Sequence[str]) -> np.ndarray:
+def _header_bytes(values: np.ndarray, affine: np.ndarray, warnings: Sequence[str]) -> np.ndarray:
     kind = nib.Nifti1Header if max(values.shape) < 2**15 else nib.Nifti2Header
     header = kind(endianness=values.dtype.str[0].replace("|", "<"))
     header.set_data_dtype(values.dtype)
@@ -89,7 +89,9 @@ def _header_bytes(values: np.ndarray, affine: np.ndarray, comments: Sequence[str
     header.set_qform(affine, "scanner")
     if not same_grid(header.get_qform(), affine, (1, 1, 1), 0.002):
         header["qform_code"] = 0  # a qform cannot hold shear
-    header.extensions += [nib.nifti1.Nifti1Extension("comment", text.encode()) for text in comments]
+    for text in warnings:
+        comment = _WARNING + text.encode(errors="replace") + b"\0"
+        header.extensions.append(nib.nifti1.Nifti1Extension("comment", comment))
     buffer = BytesIO()
     header.write_to(buffer)
     return np.frombuffer(buffer.getvalue(), np.uint8)

@@ -10,7 +10,8 @@ from typing import Any, BinaryIO
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip
+from isal.igzip_lib import IsalError
 from nibabel.spatialimages import HeaderDataError
 
 from pydra_fodl0.errors import InputError
@@ -39,10 +40,15 @@ class Image:
     scaling: tuple[float, float]
     warnings: list[str]
 
+    def preamble(self) -> bytes:
+        """The header and its extensions."""
+        with _open_stream(self.path) as stream:
+            return stream.read(min(self.offset, _PIECE))
+
     def volumes(self) -> Iterator[np.ndarray]:
         """Each volume, scaled and flat, first axis fastest. The last step checks gzip's CRC."""
         size = math.prod(self.shape[:3]) * self.dtype.itemsize
-        slope, intercept = np.float32(self.scaling)
+        slope, intercept = np.array(self.scaling, dtype=np.float32)
         with _open_stream(self.path) as stream:
             stream.seek(self.offset)
             for _ in range(math.prod(self.shape[3:])):
@@ -83,7 +89,7 @@ def _open_stream(path: Path) -> Iterator[BinaryIO]:
             yield igzip.IGzipFile(fileobj=file) if compressed else file  # type: ignore[misc]
         except EOFError:
             raise InputError(f"{path} is truncated: it ends too early. Copy it again.") from None
-        except (OSError, isal_zlib.error) as error:
+        except (OSError, IsalError) as error:  # type: ignore[misc]
             raise InputError(f"{path} is corrupt ({error}). Copy it again.") from None
 
 

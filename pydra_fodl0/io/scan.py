@@ -141,15 +141,23 @@ def _infer_frame(dwi: Path, bvec: Path) -> str:
         frames = _frames_that_agree(bvec, read_mrtrix_table(sibling), open_image(dwi).affine)
         if frames:
             return frames[0]
-    if not _is_from_qsiprep(dwi):
+    if _place_in_qsiprep(bvec):
+        return "voxel"
+    original = _place_in_qsiprep(dwi)
+    if not original:
         return "fsl"
-    own = _beside(dwi, "bvec")
-    if _is_from_qsiprep(bvec) or (own and np.array_equal(read_table(own), read_table(bvec))):
+    own = _beside(original, "bvec")
+    if own and np.array_equal(read_table(own), read_table(bvec), equal_nan=True):
         return "voxel"
     raise InputError(
         f"{dwi} comes from QSIPrep, whose vectors are in the voxel frame, but {bvec} does not. "
         "Say which frame it is in, with --bvec-frame fsl or --bvec-frame voxel."
     )
+
+
+def _place_in_qsiprep(path: Path) -> Path | None:
+    """The path, or else where it links to, if that lies in a QSIPrep data set."""
+    return next(filter(_is_from_qsiprep, (path, Path(os.path.realpath(path)))), None)
 
 
 def _is_from_qsiprep(path: Path) -> bool:

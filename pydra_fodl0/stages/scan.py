@@ -7,15 +7,13 @@ from pathlib import Path
 import numpy as np
 from isal.isal_zlib import crc32
 
-from pydra_fodl0.io.images import read_comments, read_volume, write_image
+from pydra_fodl0.io.images import read_volume, write_image
 from pydra_fodl0.io.scan import find_tables, open_scan
 from pydra_fodl0.io.series import normalise, review, summarise, usable_voxels
 from pydra_fodl0.io.voxels import load_scan, new_matrix, save_scan, save_voxels
 from pydra_fodl0.model.mask import brain_mask
 from pydra_fodl0.model.voxels import Voxels
 from pydra_fodl0.settings import DEFAULTS
-
-_WARNING = "fodl0 warning: "  # a mask carries its warnings as comments in its header
 
 
 def read_scan(
@@ -57,7 +55,7 @@ def make_mask(scan: Path, folder: Path, *, mask: Path | None = None) -> Path:
     usable_voxels(source, inside)
     out = Path(folder) / "scan_mask.nii.gz"
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_image(out, inside, source.affine, comments=[_WARNING + text for text in warnings])
+    write_image(out, inside, source.affine, warnings=warnings)
     return out
 
 
@@ -65,8 +63,6 @@ def select_voxels(scan: Path, mask: Path, folder: Path, *, threads: int = 1) -> 
     """Normalise the usable voxels of a mask into ``folder/voxels``, and check their coherence."""
     source, volumes, digest = load_scan(scan)
     inside, warnings = read_volume(Path(mask), source.anatomy.shape, source.affine, "mask")
-    comments = read_comments(Path(mask))
-    warnings += [text.removeprefix(_WARNING) for text in comments if text.startswith(_WARNING)]
     usable = usable_voxels(source, inside)
     out = Path(folder) / "voxels"
     signal = new_matrix(out, (int(usable.sum()), len(source.scheme)))

@@ -81,6 +81,15 @@ def test_qsiprep_is_known_by_its_description(qsiprep, frame_of, tmp_path, monkey
     assert frame_of("dwi.nii.gz", bvec="dwi.bvec") == "voxel"
 
 
+def test_qsiprep_is_known_through_links_and_by_the_bvec_alone(qsiprep, frame_of, tmp_path):
+    qsiprep.with_name("dwi.b").unlink()
+    bval, bvec = qsiprep.with_name("dwi.bval"), qsiprep.with_name("dwi.bvec")
+    assert frame_of(shutil.copy(qsiprep, tmp_path / "copy.nii.gz"), bval=bval, bvec=bvec) == "voxel"
+    for path in (qsiprep, bval, bvec):
+        (tmp_path / path.name).symlink_to(path)
+    assert frame_of(tmp_path / qsiprep.name) == "voxel"
+
+
 def test_only_the_nearest_description_counts(qsiprep, tmp_path):
     qsiprep.with_name("dwi.b").unlink()
     (tmp_path / "study/sub-01/dataset_description.json").write_text('{"Name": "for qsiprep"}')
