@@ -113,7 +113,7 @@ def _parameters(record: dict[str, Any]) -> dict[str, Any]:
         parameters["DictionaryDirections"] = settings["directions"]
         parameters["CSFDiffusivity"] = record["csf_diffusivity"]
     if method in ("refined", "l2l0"):
-        parameters["FibreBound"] = settings["k"]
+        parameters["SparsityBound"] = settings["k"]
     if method == "refined":
         parameters["SpatialCoherence"] = settings["spatial"]
     if method == "l2l1":

@@ -55,7 +55,7 @@ class Figures:
             within = peaks.fractions.sum(axis=1) * (1 - through)
             plane = self.grid.richest(normal, self.grid.volume(within))
             plane = plane.crop(_best_window(plane.show(within)))
-            lengths = np.sqrt(np.minimum(plane.show(peaks.fractions) / self._full_fibre, 1))
+            lengths = np.cbrt(np.minimum(plane.show(peaks.fractions) / self._full_fibre, 1))
             glyphs = draw_glyphs(plane, plane.show(peaks.directions), lengths)
             figures.append(Figure([Panel(plane, 0.3 * self._anatomy(plane), glyphs)]))
         return figures

@@ -5,7 +5,6 @@ SVG coordinates are millimetres from the middle of the slice, with y pointing do
 
 import base64
 import io
-from collections import defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,8 +14,9 @@ from pydra_fodl0.report.colours import to_bytes, to_hex
 from pydra_fodl0.report.planes import Plane
 
 _DOWN = np.array([1, -1])  # from (right, up) to SVG's (right, down)
-_GLYPH_LENGTH = 1.05  # voxels, for a full fibre in the plane
-_GLYPH_WIDTH = 0.15  # voxels
+_STICK = "M{:g} {:g}l{:g} {:g}"
+_GLYPH_LENGTH = 0.95  # voxels, for a full fibre in the plane
+_GLYPH_WIDTH = 0.14  # voxels
 _COLOUR_LEVELS = 15  # a channel: glyphs of one colour share a path, which keeps the page small
 
 
@@ -65,10 +65,13 @@ def draw_glyphs(plane: Plane, directions: np.ndarray, lengths: np.ndarray) -> di
     sticks = axes @ plane.screen * scale * _DOWN
     starts = voxels @ plane.steps.T * _DOWN - sticks / 2
     digits = max(0, 2 - int(np.floor(np.log10(_voxel_size(plane)))))
-    paths = defaultdict(list)
-    for colour, line in zip(_glyph_colours(axes), np.hstack([starts, sticks]), strict=True):
-        paths[to_hex(colour)].append("M{:g} {:g}l{:g} {:g}".format(*line.round(digits).tolist()))
-    return {colour: "".join(lines) for colour, lines in paths.items()}
+    lines = np.hstack([starts, sticks]).round(digits)
+    palette, shades = np.unique(_glyph_colours(axes), axis=0, return_inverse=True)
+    paths = {}
+    for shade in np.argsort(palette[:, plane.normal]):  # the dots last, or sticks would hide them
+        members = lines[shades.ravel() == shade].tolist()
+        paths[to_hex(palette[shade])] = "".join(_STICK.format(*line) for line in members)
+    return paths
 
 
 def _glyph_colours(axes: np.ndarray) -> np.ndarray:
