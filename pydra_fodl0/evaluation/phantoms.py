@@ -129,12 +129,13 @@ def bundle_phantom(
     table: Table | None = None,
     *,
     air: bool = False,
+    tangled: bool = False,
     seed: int = 0,
     spacing: Sequence[float] = SPACING,
     **options: Any,
 ) -> Phantom:
     """Curved, crossing bundles in grey matter, and a ventricle. `options` go to `simulate`."""
-    tissue = curved_bundles(shape, spacing, air=air, seed=seed)
+    tissue = curved_bundles(shape, spacing, air=air, tangled=tangled, seed=seed)
     return simulate(tissue, table, seed=seed, spacing=spacing, **options)
 
 

@@ -65,12 +65,19 @@ def shuffle_into_volume(groups: Sequence[Tissue], seed: int = 0) -> tuple[Tissue
 
 
 def curved_bundles(
-    shape: Sequence[int], spacing: Sequence[float], *, air: bool = False, seed: int = 0
+    shape: Sequence[int],
+    spacing: Sequence[float],
+    *,
+    air: bool = False,
+    tangled: bool = False,
+    seed: int = 0,
 ) -> Tissue:
     """Three curved, sharp-edged bundles that cross in grey matter, beside a ventricle.
 
     The anatomy fills the grid's longest side, so a thin grid is a central slab of it. It has no
     mirror symmetry, and `seed` shifts each bundle a little. With `air`, air surrounds the tissue.
+    A third of the fibre voxels hold a crossing, at 45 to 90 degrees. With `tangled` it is more
+    than half, as in a brain, and the angles start near 35 degrees.
     """
     steps = [(np.arange(n) - (n - 1) / 2) * size for n, size in zip(shape, spacing, strict=True)]
     points = np.stack(np.meshgrid(*steps, indexing="ij"))
@@ -81,8 +88,9 @@ def curved_bundles(
 
     rng = np.random.default_rng(seed)
     fibres = np.zeros((*shape, MOST_FIBRES, 3))
-    for index, bundle in enumerate((_helix, _wave, _column)):
-        inside, tangent = bundle(*(points + rng.uniform(-0.06, 0.06, (3, 1, 1, 1))))
+    for index, bundle in enumerate((_helix, _ring if tangled else _wave, _column)):
+        distance, tangent = bundle(*(points + rng.uniform(-0.06, 0.06, (3, 1, 1, 1))))
+        inside = distance < (1.55 if tangled else 1)
         vectors = np.stack(np.broadcast_arrays(*tangent), axis=-1)
         vectors /= np.linalg.norm(vectors, axis=-1, keepdims=True)
         fibres[..., index, :] = vectors * (inside & head & ~ventricle)[..., None]
@@ -93,19 +101,32 @@ def curved_bundles(
     return Tissue(fibres / np.maximum(counts, 1)[..., None, None], 1.0 * grey, 1.0 * ventricle)
 
 
+# Each bundle gives the distance from its core, in half-widths, and its direction.
+
+
 def _helix(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, tuple]:
     """A thick arch that climbs as it bends around one corner."""
     radius = np.hypot(x + 1.1, y + 1.1)
-    return (abs(radius - 1.3) < 0.33) & (z < 0.75), (-(y + 1.1), x + 1.1, 0.2 * radius)
+    return np.where(z < 0.75, abs(radius - 1.3) / 0.33, np.inf), (-(y + 1.1), x + 1.1, 0.2 * radius)
 
 
 def _wave(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, tuple]:
     """A sheet that winds from left to right."""
     middle = -0.3 + 0.2 * np.sin(2.5 * x + 1.2)
-    return (abs(y - middle) < 0.33) & (z > -0.75), (1.0, 0.5 * np.cos(2.5 * x + 1.2), 0.0)
+    return np.where(z > -0.75, abs(y - middle) / 0.33, np.inf), (
+        1.0,
+        0.5 * np.cos(2.5 * x + 1.2),
+        0.0,
+    )
+
+
+def _ring(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, tuple]:
+    """A wide arch that cuts the helix at a shallow angle."""
+    radius = np.hypot(x, y + 2.2)
+    return np.where(z > -0.75, abs(radius - 2.0) / 0.33, np.inf), (-(y + 2.2), x, -0.1 * radius)
 
 
 def _column(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, tuple]:
     """A round bundle that leans and bends on its way up."""
     distance = np.hypot(x + 0.3 - 0.3 * z - 0.15 * z**2, y - 0.12 + 0.25 * z)
-    return distance < 0.48, (0.3 + 0.3 * z, -0.25, 1.0)
+    return distance / 0.48, (0.3 + 0.3 * z, -0.25, 1.0)

@@ -82,9 +82,10 @@ def test_variation_spreads_the_radial_diffusivity():
     assert np.log(radial).std() == pytest.approx(0.2, rel=0.1)
 
 
-def test_bundles_run_along_their_outlines():
+@pytest.mark.parametrize("tangled", [False, True])
+def test_bundles_run_along_their_outlines(tangled):
     """A step along a fibre stays in its bundle, and a step along its mirror image less often."""
-    fibres = curved_bundles((40, 40, 40), (1, 1, 1)).fibres
+    fibres = curved_bundles((40, 40, 40), (1, 1, 1), tangled=tangled).fibres
     counts = scores.count_peaks(fibres)
     starts = np.argwhere(counts == 1)
     starts = starts[np.all((starts >= 5) & (starts < 35), axis=1)]

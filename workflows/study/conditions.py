@@ -122,6 +122,7 @@ def _curved(size: Size) -> Iterator[Condition]:
 def _tissues(size: Size) -> Iterator[Condition]:
     """The curved bundles, where they stray from what the default method assumes."""
     variants: dict[str, dict] = {
+        "fewer, wider crossings": {"tangled": False},
         "three shells of 20 directions": {"shells": ((1000, 20), (2000, 20), (3000, 20))},
         "response varies by 15%": {"variation": 0.15},
         "dispersed by 15°": {"spread": 15},

@@ -6,6 +6,7 @@ code it depends on. The peers' digest leaves our methods out: their results outl
 
 import hashlib
 import json
+import sys
 from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
@@ -39,6 +40,7 @@ def fit_ours(scans: File, condition: Condition, code: str) -> File:
             method: {name: fit_method(scan, method, training) for name, scan in tested.items()}
             for method in condition.methods
         }
+    _announce(condition, condition.methods)
     return File(save_tree(Path.cwd() / "ours.npz", fits))
 
 
@@ -51,6 +53,7 @@ def fit_peers(scans: File, condition: Condition, iterations: int, code: str) -> 
             peer: {name: fit_peer(scan, peer, iterations) for name, scan in tested.items()}
             for peer in condition.peers
         }
+    _announce(condition, condition.peers)
     return File(save_tree(Path.cwd() / "peers.npz", fits))
 
 
@@ -58,6 +61,11 @@ def score_fits(scans: File, fits: File, code: str) -> str:
     """The rows of the table, as JSON."""
     rows = measure(load_scans(scans.fspath), load_tree(fits.fspath))
     return json.dumps(list(rows), default=float)
+
+
+def _announce(condition: Condition, methods: tuple[str, ...]) -> None:
+    if methods:
+        print(f"{condition.part}, {condition.name}: ran {', '.join(methods)}", file=sys.stderr)
 
 
 Prepare = python.define(prepare, outputs=["scans", "condition"], name="Prepare")

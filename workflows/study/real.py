@@ -5,7 +5,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, spatial
 
 from pydra_fodl0.evaluation.scores import count_peaks
 from pydra_fodl0.model.scheme import group_shells
@@ -20,8 +20,10 @@ COHERENT, WHITE, VENTRICLES = "FA > 0.55", "FA > 0.4", "ventricles"
 
 _CROP_FA = 0.3  # a crop is scored above it
 _TISSUE_VOXELS = 30  # for the grey-matter and CSF responses
-_VENTRICLE_DEPTH = 25.0  # mm under the brain's surface
-_VENTRICLE_VOLUME = 3000.0  # mm³
+_SOLID_DEPTH = 20.0  # mm: deeper voxels are brain, though a bias field makes dwi2mask drop them
+_BONE = 0.25  # of the brain's median S0: unless they are darker than this
+_VENTRICLE_DEPTH = 0.7  # of the greatest depth
+_VENTRICLE_VOLUME = 2000.0  # mm³
 
 
 @dataclass(frozen=True)
@@ -97,16 +99,21 @@ class Brain:
     def build(self, data: Path) -> dict[str, Scan]:
         """The condition's scans by name."""
         scan = _read(data / self.stem)
+        spacing = nib.affines.voxel_sizes(scan.affine)
         with scratch(scan.affine) as mrtrix:
             series = mrtrix.write_series(scan.data, scan.bvals, scan.bvecs)
             mrtrix.run("dwi2mask", *series, "brain.nii")
-            brain = ndimage.binary_fill_holes(mrtrix.read("brain.nii"))
+            brain = mrtrix.read("brain.nii") > 0
+            depth = _depth_in_hull(brain, spacing)
+            s0 = scan.data[..., scan.bvals == 0].mean(axis=-1)
+            brain |= (depth > _SOLID_DEPTH) & (s0 > _BONE * np.median(s0[brain]))
             inner = ndimage.binary_erosion(brain, iterations=2)
             fa, md, axes = mrtrix.tensors(series, inner)
         inner &= (fa < 1) & (md > 0)
-        spacing = nib.affines.voxel_sizes(scan.affine)
-        deep = ndimage.distance_transform_edt(brain, sampling=spacing) > _VENTRICLE_DEPTH
-        ventricles = _highest(md, deep, round(_VENTRICLE_VOLUME / spacing.prod()))
+        smooth = ndimage.gaussian_filter(md, 2 / spacing)  # so that noise does not pick the voxels
+        count = round(_VENTRICLE_VOLUME / spacing.prod())
+        deep = depth > _VENTRICLE_DEPTH * depth.max()
+        ventricles = _highest(smooth, deep & (fa <= 0.4), count)
         groups = {COHERENT: inner & (fa > 0.55), WHITE: inner & (fa > 0.4), VENTRICLES: ventricles}
         core = ndimage.binary_erosion(inner, iterations=2)
         tissues = {"fibre": _highest(fa, core, RESPONSE_VOXELS), "csf": ventricles}
@@ -144,6 +151,15 @@ def _read_with_regions(stem: Path) -> Scan:
         "csf": _highest(md, mask, _TISSUE_VOXELS),
     }
     return replace(scan, groups={ALL: white}, tissues=tissues, mask=mask)
+
+
+def _depth_in_hull(mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Millimetres under the surface of the mask's convex hull, negative outside it."""
+    points = np.moveaxis(np.indices(mask.shape), 0, -1) * spacing
+    faces = np.unique(spatial.ConvexHull(points[mask]).equations, axis=0).T
+    return np.array(
+        [[-(row @ faces[:3] + faces[3]).max(axis=1) for row in plane] for plane in points]
+    )
 
 
 def _tensors(scan: Scan) -> tuple[np.ndarray, ...]:

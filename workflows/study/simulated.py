@@ -100,13 +100,15 @@ class Bundles(Simulation):
     """Curved, sharp-edged bundles in grey matter, with a ventricle."""
 
     shape: tuple[int, int, int]
+    tangled: bool = True
+    """See `curved_bundles`."""
     spread: float = 0.0
     denoised: bool = False
     """Whether MRtrix's ``dwidenoise`` runs first."""
 
     def build(self, data: Path) -> dict[str, Scan]:
         """The condition's scans by name."""
-        phantom = bundle_phantom(self.shape, **self.options(self.spread))
+        phantom = bundle_phantom(self.shape, tangled=self.tangled, **self.options(self.spread))
         if self.denoised:
             with scratch(phantom.affine) as mrtrix:
                 mrtrix.run("dwidenoise", mrtrix.write("dwi.nii", phantom.data), "clean.nii")

@@ -3,11 +3,13 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 from pydra_fodl0.io.atomic import write_text
 from workflows.study import labels
-from workflows.study.claims import claims
+from workflows.study.claims import Claim, claims
 from workflows.study.conditions import CSF, GREY, ONE, PARTS, THREE, TWO, protocol
 from workflows.study.peers import PEERS
 from workflows.study.real import COHERENT, VENTRICLES, WHITE
@@ -26,7 +28,7 @@ _PART_TITLES = {"paper": "two fibres", "isbi": "ISBI 2012", "tissues": "curved"}
 
 
 def fill_page(page: Path, tables: dict[str, str]) -> None:
-    """Replace what stands between each ``<!-- study: name -->`` and its ``<!-- end -->``."""
+    """Put each table between its ``<!-- study: name -->`` and ``<!-- end -->``."""
     text = page.read_text(encoding="utf-8")
     write_text(
         page, _BLOCK.sub(lambda match: f"{match[1]}\n{tables[match[2]]}\n\n{match[3]}", text)
@@ -34,7 +36,7 @@ def fill_page(page: Path, tables: dict[str, str]) -> None:
 
 
 def make_tables(results: Results) -> dict[str, str]:
-    """Every table by name. Those of parts that were not run have no rows."""
+    """Every table by name, from the results of all parts."""
 
     def by_condition(part: str, *scores: str) -> list[Column]:
         return [(name, name, "all", scores) for name in results.distinct("condition", part=part)]
@@ -53,7 +55,9 @@ def make_tables(results: Results) -> dict[str, str]:
     ]
     spreads = results.distinct("group", part="dispersion")[1:]
     return {
-        "claims": _claims(results) if "paper" in results.distinct("part") else "",
+        "claims": _markdown(
+            ["Claim", "Verdict", "Test", "Measured", "Cases"], map(_claim, claims(results))
+        ),
         "standard": _methods(results, "paper", _standard_columns()),
         "losses": _methods(results, "unrelated", basic, only=baselines),
         "subsampling": _methods(results, "subsampling", subsets),
@@ -78,7 +82,7 @@ def make_tables(results: Results) -> dict[str, str]:
             "Success / angle / empty": ("all", _MAIN),
         }),
         "cones": _cones(results),
-        "better": _markdown(["Data", "Score", "Default", "Best peer", "Its value"], _better(results)),
+        "better": _markdown(["Data", "Score", "Default", "Peer", "Its value"], _better(results)),
         "targets": _targets(results),
     }  # fmt: skip
 
@@ -140,37 +144,37 @@ def _cones(results: Results) -> str:
 
 def _better(results: Results) -> Iterator[list[str]]:
     """Wherever some peer, at either threshold, leads the default by more than a small margin."""
-    peers = [m for m in labels.METHODS if m.startswith(PEERS)]
     for part in (part for part in PARTS if part not in ("subsampling", "brains")):
         grouped = part in ("unrelated", "mixtures", "dispersion")
         groups = results.distinct("group", part=part)[1:] if grouped else ["all"]
-        for name in results.distinct("condition", part=part):
-            for group, (score, margin) in ((g, m) for g in groups for m in _MARGINS.items()):
-                ours, *theirs = (
-                    results.value(part, name, m, score, group) for m in ("refined", *peers)
-                )
-                leads = [((v - ours) / margin, v, m) for v, m in zip(theirs, peers, strict=True)]
-                if ahead := [lead for lead in leads if lead[0] > 1]:
-                    _, value, peer = max(ahead)
-                    title = _title(part, name) + (f": {group}" if grouped else "")
-                    numbers = f"{ours:.1f}", labels.METHODS[peer], f"{value:.1f}"
-                    yield [title, labels.SCORES[score], *numbers]
+        for name, group, score in product(
+            results.distinct("condition", part=part), groups, _MARGINS
+        ):
+            get = partial(results.value, part, name, group=group)
+            if peer := _leader(get, score):
+                title = _title(part, name) + (f": {group}" if grouped else "")
+                ours, theirs = (f"{get(method, score):.1f}" for method in ("refined", peer))
+                yield [title, labels.SCORES[score], ours, labels.METHODS[peer], theirs]
 
 
-def _claims(results: Results) -> str:
-    rows = []
-    for claim in claims(results):
-        ends = dict.fromkeys(
-            f"{end:.4g}" if abs(end) >= 100 else f"{end:.2f}"
-            for end in (min(claim.values), max(claim.values))
-        )
-        needs = [f"over {claim.above:.4g}"] * math.isfinite(claim.above)
-        needs += [f"under {claim.below:.4g}"] * math.isfinite(claim.below)
-        rows.append([
-            claim.statement, f"**{claim.verdict}**", f"{claim.quantity}: {' and '.join(needs)}",
-            " to ".join(ends), f"{claim.held} of {len(claim.values)}",
-        ])  # fmt: skip
-    return _markdown(["Claim", "Verdict", "Test", "Measured", "Cases that pass"], rows)
+def _leader(get: partial[float], score: str) -> str | None:
+    """A peer that loses the hard fibres has an easy time on the rest, and does not count."""
+    floor = get("refined", "success") - _MARGINS["success"]
+    leads = {
+        method: (get(method, score) - get("refined", score)) / _MARGINS[score]
+        for method in labels.METHODS
+        if method.startswith(PEERS) and not get(method, "success") < floor
+    }
+    return max((m for m, lead in leads.items() if lead > 1), key=leads.__getitem__, default=None)
+
+
+def _claim(claim: Claim) -> list[str]:
+    ends = dict.fromkeys(f"{round(f(claim.values), 2):g}" for f in (min, max))
+    bounds = {"over": claim.above, "under": claim.below}
+    test = " and ".join(f"{word} {b:.4g}" for word, b in bounds.items() if math.isfinite(b))
+    cases = f"{claim.held} of {len(claim.values)}"
+    verdict = f"**{claim.verdict}**"
+    return [claim.statement, verdict, f"{claim.quantity}: {test}", " to ".join(ends), cases]
 
 
 def _targets(results: Results) -> str:

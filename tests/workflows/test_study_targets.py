@@ -1,0 +1,38 @@
+"""The targets that need no long run, on the study's own conditions at full size."""
+
+import pytest
+
+from workflows.study.conditions import FULL_SIZE, protocol, select
+from workflows.study.measure import measure
+from workflows.study.methods import fit_method
+from workflows.study.peers import fit_peer
+from workflows.study.results import Results
+from workflows.study.targets import targets
+
+JUDGED_METHODS = {
+    "paper": ("l2l0-k3", "l2l1-tuned", "l2l2"),
+    "unrelated": ("refined", "refined-no-spatial"),
+    "noise": ("refined", "refined-true-noise"),
+}
+AGAINST_CSD = ("paper", "unrelated", "curved")
+CONDITIONS = [
+    condition
+    for condition in select({*AGAINST_CSD, "dispersion", "noise", "isbi"}, (), FULL_SIZE)
+    if condition.part != "paper" or condition.name == protocol()
+]
+
+
+@pytest.mark.parametrize("condition", CONDITIONS, ids=lambda c: f"{c.part}: {c.name}")
+def test_targets_are_met(condition, mrtrix, request):
+    part = condition.part
+    scans = condition.source.build(request.getfixturevalue("data") if part == "isbi" else None)
+    fits = {
+        method: {"scan": fit_method(scans["scan"], method, scans.get("training"))}
+        for method in JUDGED_METHODS.get(part, ["refined"])
+    }
+    if part in AGAINST_CSD:
+        fits["csd"] = {"scan": fit_peer(scans["scan"], "csd", FULL_SIZE.iterations)}
+    rows = ({"part": part, "condition": condition.name, **row} for row in measure(scans, fits))
+    judged = [target for _, target in targets(Results(rows), part)]
+    assert judged
+    assert [target for target in judged if target.verdict != "met"] == []
