@@ -128,7 +128,7 @@ def test_sticks_bitmaps_and_labels_agree_with_the_world(draw, grid):
         normals = vectors[:, ::-1] * [1, -1]
         levels = np.sum(normals * middles, axis=1)
         meeting = np.linalg.lstsq(normals, levels)[0]
-        assert np.abs(normals @ meeting - levels).max() < 0.6  # mm², against 50 for a mirror
+        assert np.abs(normals @ meeting - levels).max() < 0.6  # mm²: rounding only
         assert meeting[0] > 1 and meeting[1] < -1  # SVG's y points down
 
         colours, centres = bitmap(panel)
