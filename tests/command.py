@@ -70,5 +70,5 @@ def results(out):
 def degrees_between(first, second):
     """Between axes, along the last dimension. 90 where either is missing."""
     lengths = np.linalg.norm(first, axis=-1) * np.linalg.norm(second, axis=-1)
-    cosines = np.nan_to_num(np.abs(np.sum(first * second, axis=-1)) / np.maximum(lengths, 1e-20))
+    cosines = np.abs(np.sum(first * second, axis=-1)) / np.maximum(lengths, 1e-20)
     return np.degrees(np.arccos(np.minimum(cosines, 1)))

@@ -62,4 +62,6 @@ def _save_phantom(folder: Path, *, overwrite: bool) -> None:
             for new in Path(scratch).iterdir():
                 shutil.copyfile(new, folder / new.name)
         except OSError as error:
-            raise InputError(f"{folder} cannot be written ({error}). Choose another.") from None
+            raise InputError(
+                f"{folder} cannot be written ({error.strerror}). Choose another OUT."
+            ) from None

@@ -21,12 +21,17 @@ def prepare(cache: Path) -> None:
 
     Workflows go too. They hold only links, and Pydra would return them without checking a task.
     """
+    stop_leftover_jobs(cache)
+    folders.clear(cache, keep=set(filter(_is_finished, cache.glob("python-*/"))))
+    (cache / journal.FOLDER).mkdir()
+
+
+def stop_leftover_jobs(cache: Path) -> None:
+    """Cluster jobs outlive a killed run, and would go on writing to its cache."""
     if (cache / "slurm_scripts").exists():
         from pydra_fodl0.engine.slurm import cancel_leftover_jobs
 
         cancel_leftover_jobs(cache)
-    folders.clear(cache, keep=set(filter(_is_finished, cache.glob("python-*/"))))
-    (cache / journal.FOLDER).mkdir()
 
 
 def _is_finished(folder: Path) -> bool:

@@ -2,10 +2,11 @@
 
 from pydra_fodl0.engine import earlier, publish
 from pydra_fodl0.engine.request import RECORD, Request
-from pydra_fodl0.io.scan import check_scan, find_tables
+from pydra_fodl0.io.scan import check_scan
 from pydra_fodl0.provenance import check_readable
 from pydra_fodl0.settings import Settings
 from pydra_fodl0.stages.options import changed_options, check_options
+from pydra_fodl0.stages.summary import tables_of
 
 _IMAGES = ("peaks", "fod", "count", "csf", "sum", "nmse", "mask", "response_voxels", "csf_voxels")
 _REFINED_IMAGES = ("grey", "uncertainty", "sigma")
@@ -17,8 +18,7 @@ def check_inputs(request: Request) -> None:
     check_options(settings.method, [*request.given, *changed_options(settings)])
     for path in request.given.values():
         check_readable(path)
-    tables = find_tables(request.dwi, request.bval, request.bvec, request.grad, settings.bvec_frame)
-    check_scan(request.dwi, tables, settings)
+    check_scan(request.dwi, tables_of(request.given, settings.bvec_frame), settings)
 
 
 def check_outputs(request: Request) -> None:

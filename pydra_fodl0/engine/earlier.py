@@ -10,21 +10,22 @@ from typing import Any
 from pydra_fodl0.engine.request import Request
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.versioned import load_document
-from pydra_fodl0.provenance import file_digest
+from pydra_fodl0.provenance import code_version, file_digest
 from pydra_fodl0.stages.summary import used_files
 
 _WAY_OUT = "Pass --overwrite to replace it, or choose another output folder."
 
 
 def is_finished(request: Request) -> bool:
-    """Whether a whole result is there, made with these settings from files with these contents."""
+    """Whether a whole result is there, made by this code and these settings from these contents."""
     record = _load(request)
     try:
         return (
             record is not None
+            and record["versions"].get("code") == code_version()
             and not _changed_settings(record, request)
             and all((request.out / name).is_file() for name in record["files"].values())
-            and record.get("digests") == digests(request)
+            and record["digests"] == digests(request)
         )
     except InputError:
         return False  # the run will report it
@@ -74,8 +75,8 @@ def _load(request: Request) -> dict[str, Any] | None:
         record = load_document(request.record, "fit")
     except InputError:
         return None
-    is_whole = all(isinstance(record.get(key), dict) for key in ("settings", "inputs", "files"))
-    return record if is_whole else None
+    tables = ("versions", "settings", "inputs", "digests", "files")
+    return record if all(isinstance(record.get(key), dict) for key in tables) else None
 
 
 def _changes(record: dict[str, Any], request: Request) -> list[str]:
@@ -87,7 +88,7 @@ def _changes(record: dict[str, Any], request: Request) -> list[str]:
             return False
         if os.path.normpath(before[role]) == os.path.normpath(now[role]):
             return True
-        return record.get("digests", {}).get(role) == file_digest(now[role])
+        return record["digests"].get(role) == file_digest(now[role])
 
     files = [role for role in before | now if not is_same(role)]
     return files + _changed_settings(record, request)

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from pydra_fodl0.errors import InputError
 
-_PLAIN = re.compile(r"^(?:[\w.]*RunError|OSError|PermissionError): (.*)", re.MULTILINE)
+_RUN_ERROR = re.compile(r"^[\w.]*RunError: (.*)", re.MULTILINE)
+_SYSTEM_ERROR = re.compile(r"^\w+Error: \[Errno (\d+)\] ([^:\n]*)(?:: .(.*).)?$", re.MULTILINE)
 _MEMORY = "There was not enough memory. Ask for more, or use a mask or a smaller --nprocs."
 
 
@@ -30,14 +31,17 @@ def describe(error: BaseException) -> str:
 
 def real_cause(error: Exception, cache: Path) -> Exception:
     """What lies behind the error of a submission. Most workers pass on only its text."""
-    if isinstance(error, InputError | OSError | MemoryError):
-        return error
+    cause = error if isinstance(error, InputError | OSError | MemoryError) else _trace(error, cache)
+    if isinstance(cause, OSError) and cause.errno and not cause.filename:
+        cause.filename = str(cache)  # a failed write names no file
+    return cause
+
+
+def _trace(error: Exception, cache: Path) -> Exception:
     for crash in cache.glob("python-*/_error.pklz"):
         with suppress(OSError, EOFError, pickle.UnpicklingError):  # cut short by a full disk
             return _rebuild(pickle.loads(crash.read_bytes())["error message"])
-    if plain := _PLAIN.search(str(error)):
-        return RunError(plain[1])
-    return error
+    return _recognise(str(error)) or error
 
 
 def _rebuild(parts: list[str]) -> Exception:
@@ -49,4 +53,14 @@ def _rebuild(parts: list[str]) -> Exception:
         return InputError(message)
     if kind.endswith("MemoryError"):
         return MemoryError(message)
-    return RunError(message if _PLAIN.match(final) else "A task failed.\n" + "".join(parts))
+    if kind == "OSError":
+        return _recognise(final) or RunError(f"A file could not be written or read: {message}.")
+    return _recognise(final) or RunError("A task failed.\n" + "".join(parts).rstrip())
+
+
+def _recognise(text: str) -> Exception | None:
+    """A failure that is no fault in the program, from the text of a traceback."""
+    if found := _SYSTEM_ERROR.search(text):
+        return OSError(int(found[1]), found[2], found[3])
+    found = _RUN_ERROR.search(text)
+    return RunError(found[1]) if found else None

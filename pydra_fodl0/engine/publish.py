@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from pydra_fodl0.engine import earlier, folders
+from pydra_fodl0.engine import cache, earlier, folders
 from pydra_fodl0.engine.request import RECORD, Request
 from pydra_fodl0.io.atomic import write_text
 from pydra_fodl0.io.versioned import save_document
@@ -27,6 +27,8 @@ def reserve(request: Request) -> Iterator[Path]:
     staging = _staging(request)
     with folders.claim(staging, shown=request.out, advice="choose another output folder"):
         _commit(request)
+        for leftover in staging.iterdir():
+            cache.stop_leftover_jobs(leftover)
         folders.clear(staging)
         try:
             yield staging

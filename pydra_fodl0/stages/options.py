@@ -17,6 +17,7 @@ _USED_BY = {
     "sigma_map": ("refined",),
     "spatial": ("refined",),
 }
+_FLAGS = {"csf_mask": "--csf-mask", "sigma_map": "--sigma", "spatial": "--no-spatial"}
 
 
 def changed_options(settings: Settings) -> list[str]:
@@ -28,7 +29,8 @@ def check_options(method: str, given: Iterable[str]) -> None:
     """Refuse an option that the method would ignore: it was probably meant for another."""
     for name in given:
         if method not in _USED_BY.get(name, (method,)):
+            flag = _FLAGS.get(name, f"--{name}")
             raise InputError(
-                f"The {name} option has no effect on the {method} method. "
+                f"{flag} has no effect on the {method} method. "
                 f"Leave it out, or choose {' or '.join(_USED_BY[name])}."
             )

@@ -13,20 +13,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from fileformats.core import FileSet
 from pydra.compose import python, workflow
 from pydra.engine.job import Job
 from pydra.engine.workflow import Workflow
 from pydra.utils import asdict
 
-from pydra_fodl0 import provenance
 from pydra_fodl0.errors import InputError
-from pydra_fodl0.io.scan import Tables, find_tables
+from pydra_fodl0.io.scan import Tables
+from pydra_fodl0.io.voxels import MANIFEST
 from pydra_fodl0.model.threads import available_cores
+from pydra_fodl0.provenance import code_version, file_digest
+from pydra_fodl0.stages.summary import tables_of
 from pydra_fodl0.tasks import journal, seal
-from pydra_fodl0.tasks.files import Store, path_of
 
-CODE_VERSION = provenance.code_version()
+CODE_VERSION = code_version()
 THREADS_VARIABLE = "FODL0_THREADS"
 
 Job._etelemetry_checked = True  # or the first Submitter would look online for a newer Pydra
@@ -40,9 +40,8 @@ class _Identified:
     def _compute_hashes(self) -> tuple[str, dict[str, str]]:
         inputs = asdict(self)
         if "bval" in inputs:
-            given = (path_of(inputs[name]) for name in ("dwi", "bval", "bvec", "grad"))
             frame = inputs["settings"].bvec_frame if "settings" in inputs else inputs["bvec_frame"]
-            inputs["tables"] = find_tables(*given, frame)
+            inputs["tables"] = tables_of(inputs, frame)
         identities = {name: repr(_identify(value)) for name, value in inputs.items()}
         return hashlib.sha256(repr(identities).encode()).hexdigest()[:32], identities
 
@@ -59,10 +58,12 @@ class _Stage(_Identified, python.Task):
 
 
 class _Wiring(_Identified, workflow.Task):
+    _constructed: Any
+
     def construct(self) -> Workflow:
         """Wire the graph with its files held back, or Pydra would hash each of them again."""
-        if self._constructed is None:  # type: ignore[has-type]
-            files = {n: value for n, value in asdict(self).items() if isinstance(value, FileSet)}
+        if self._constructed is None:
+            files = {n: v for n, v in asdict(self).items() if _is_file(v)}
             # Pydra would make a folder for file hashes at home, which may be read-only.
             with environment(PYDRA_HASH_CACHE=tempfile.gettempdir()):
                 self._constructed = Workflow.construct(self, dont_cache=True, lazy=list(files))
@@ -111,10 +112,9 @@ def _placed(task: Any, function: Callable[..., Any]) -> Any:
 
 def _identify(value: Any) -> Any:
     """A stand-in for an input, whose ``repr`` changes whenever the input does."""
-    if isinstance(value, Store):
-        return provenance.file_digest(Path(value) / "manifest.json")
-    if isinstance(value, os.PathLike):
-        return os.fspath(value), provenance.file_digest(Path(value))
+    if _is_file(value):
+        path = Path(value)
+        return file_digest(path / MANIFEST) if path.is_dir() else (str(path), file_digest(path))
     if isinstance(value, list | tuple):
         return [_identify(item) for item in value]
     if callable(value):
@@ -122,3 +122,8 @@ def _identify(value: Any) -> Any:
     if isinstance(value, Tables):
         return _identify(list(vars(value).values()))
     return value
+
+
+def _is_file(value: Any) -> bool:
+    """``isinstance`` would walk the thousands of classes that fileformats derives from a path."""
+    return hasattr(value, "__fspath__")

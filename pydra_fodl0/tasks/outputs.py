@@ -70,7 +70,7 @@ def summarise(
     given = {"dwi": dwi, "bval": bval, "bvec": bvec, "grad": grad, "mask": mask}
     given |= {"csf_mask": csf_mask, "response": response, "sigma_map": sigma_map}
     return summary.write_summary(
-        *map(Path, (voxels, fitted_response, csf, coefficients, count)),
+        *(Path(voxels), Path(fitted_response), Path(csf), Path(coefficients), Path(count)),
         Path.cwd(),
         noise=path_of(noise),
         settings=settings,
@@ -90,8 +90,9 @@ def write_report(
     code_version: str = CODE_VERSION,
 ) -> Path:
     """Write the self-contained HTML page."""
-    files = map(Path, (voxels, summary, coefficients, dictionary, response_voxels, csf_voxels))
-    return extras.make_report(*files, Path.cwd(), noise=path_of(noise))
+    files = Path(voxels), Path(summary), Path(coefficients), Path(dictionary)
+    marks = Path(response_voxels), Path(csf_voxels)
+    return extras.make_report(*files, *marks, Path.cwd(), noise=path_of(noise))
 
 
 PEAKS = {"peaks": NiftiGz, "count": NiftiGz, "uncertainty": NiftiGz | None}

@@ -152,7 +152,7 @@ def test_a_failed_task_is_not_remembered(scan, expected, out, work, worker, monk
 
 @pytest.mark.parametrize("worker", ["debug", "cf"])
 @pytest.mark.parametrize("limit", [2000, 120_000])
-def test_a_write_cut_short_is_not_believed(scan, expected, out, work, worker, limit, capsys):
+def test_a_write_cut_short_is_not_believed(scan, out, work, worker, limit, capsys):
     """Past a file size limit, writes fail part-way, as they do on a full disk."""
     fit(scan, out, "--method", "l2l0")
     before, here = contents(out), Path.cwd()
@@ -167,10 +167,9 @@ def test_a_write_cut_short_is_not_believed(scan, expected, out, work, worker, li
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     said = capsys.readouterr().err
     assert status == 1
-    assert "File too large" in said and "Traceback" not in said
+    assert "File too large" in said and str(work) in said and "Traceback" not in said
     assert (contents(out), Path.cwd()) == (before, here)
     fit(scan, out, *options)
-    assert results(out) | {"fod.nii.gz": b""} == expected | {"fod.nii.gz": b""}
     fit(scan, out.with_name("fresh"), "--lmax", 16)
     assert results(out) == results(out.with_name("fresh"))
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from pydra_fodl0 import InputError, Settings
-from pydra_fodl0.engine import scan_run
+from pydra_fodl0.engine import earlier, scan_run
 from pydra_fodl0.engine.earlier import is_finished
 from pydra_fodl0.engine.request import Execution, Request
 from pydra_fodl0.engine.runner import run_fits
@@ -149,10 +149,13 @@ def test_scans_share_a_folder_and_fail_alone(scan, expected, out, tmp_path, work
     assert [is_finished(request) for request in requests] == [False, True, True]
 
 
-def test_a_result_is_finished_only_while_all_of_it_still_holds(tmp_path, out):
+def test_a_result_is_finished_only_while_all_of_it_still_holds(tmp_path, out, monkeypatch):
     request = Request(small_scan(tmp_path), out, Settings(report=False))
     fit(request.dwi, out)
     assert is_finished(request)
+    with monkeypatch.context() as patch:
+        patch.setattr(earlier, "code_version", lambda: "other")
+        assert not is_finished(request)
     assert not is_finished(replace(request, settings=Settings(report=False, k=2)))
     small_scan(tmp_path, seed=1)
     assert not is_finished(request)
