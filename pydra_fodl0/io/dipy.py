@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 from dipy.data import default_sphere
 from dipy.reconst.shm import convert_sh_descoteaux_tournier, order_from_ncoef
+from scipy.spatial import KDTree
 
 from pydra_fodl0.io.gradients import frame_axes
 from pydra_fodl0.io.images import write_image
@@ -20,6 +21,7 @@ from pydra_fodl0.model.voxels import Voxels, scatter
 
 # Trackers follow indices into a sphere, and eudx_tracking takes this one whatever the file holds.
 _VERTICES = default_sphere.vertices
+_AXES = KDTree(np.vstack([_VERTICES, -_VERTICES]))
 _EUDX_DEFAULTS = {"total_weight": [0.5], "ang_thr": [60.0]}
 
 
@@ -52,8 +54,8 @@ def write_pam(path: Path, voxels: Voxels, peaks: Peaks, fod: np.ndarray) -> None
             }
             for name, values in fields.items():
                 _store(group, name, scatter(values.astype(float), mask), z, voxels)
-            numbers = np.where(fractions > 0, np.abs(directions @ _VERTICES.T).argmax(-1) + 1, 0)
-            _store(group, "peak_indices", scatter(numbers.astype(np.int32), mask) - 1, z, voxels)
+            indices = _nearest_vertices(scatter(directions, mask))
+            _store(group, "peak_indices", indices, z, voxels)
 
 
 def _slices(mask: np.ndarray) -> Iterator[tuple[slice, slice]]:
@@ -71,6 +73,14 @@ def _store(group: h5py.Group, name: str, values: np.ndarray, z: slice, voxels: V
     dataset[:, :, z] = values
 
 
+def _nearest_vertices(directions: np.ndarray) -> np.ndarray:
+    """(..., 3) to the (...) index of the nearest axis of the sphere, or -1 for a zero vector."""
+    present = directions.any(axis=-1)
+    indices = np.full(present.shape, -1, np.int32)
+    indices[present] = _AXES.query(directions[present])[1] % len(_VERTICES)
+    return indices
+
+
 def _default_basis(count: int) -> np.ndarray:
     """(vertices, count) DIPY's legacy ``descoteaux07`` basis: MRtrix's in another order."""
     return convert_sh_descoteaux_tournier(sh_basis(_VERTICES, order_from_ncoef(count)))
@@ -80,7 +90,7 @@ def _basis_change(affine: np.ndarray, count: int) -> np.ndarray:
     """(count, count) from our coefficients to DIPY's. Exact: turning keeps each degree's span."""
     in_world = _VERTICES @ frame_axes(affine, "voxel").T
     amplitudes = sh_basis(in_world, order_from_ncoef(count))
-    return np.linalg.lstsq(_default_basis(count), amplitudes)[0].T
+    return np.linalg.lstsq(_default_basis(count), amplitudes)[0].T.astype(np.float32)
 
 
 def _anisotropy(fod: np.ndarray) -> np.ndarray:

@@ -1,10 +1,14 @@
 import nibabel as nib
 import numpy as np
+from dipy.io.peaks import load_pam
 from nibabel.processing import resample_from_to
 
 from pydra_fodl0.io.mrtrix import write_fixels
 from pydra_fodl0.model.peaks import Peaks
+from pydra_fodl0.model.response import Response
 from pydra_fodl0.model.voxels import Voxels, gather
+from pydra_fodl0.settings import EXPORTS
+from pydra_fodl0.stages.exports import write_exports
 
 
 def _on_grid(path, voxels):
@@ -43,3 +47,12 @@ def test_more_fixels_than_nifti_1_can_count(mrtrix, tmp_path):
     found = gather(_on_grid(tmp_path / "peaks.nii", voxels), mask)
     np.testing.assert_allclose(found, peaks.vectors, atol=1e-6)
     assert not (tmp_path / "fixels/uncertainty.nii").exists()
+
+
+def test_a_fit_without_a_fibre_exports_empty_files(exported, tmp_path):
+    n = len(exported.voxels)
+    peaks = Peaks(*(np.zeros(shape, np.float32) for shape in [(n, 3, 3), (n, 3), (n, 3)]))
+    found = {"peaks": peaks, "fod": 0 * exported.fod, "response": Response(2000, 2e-3, 3e-4, 1)}
+    write_exports(tmp_path, EXPORTS, voxels=exported.voxels, **found)
+    assert not nib.load(tmp_path / "mrtrix/fixels/index.nii").get_fdata().any()
+    assert np.all(load_pam(tmp_path / "dipy/peaks.pam5").peak_indices == -1)
