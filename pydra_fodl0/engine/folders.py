@@ -50,9 +50,14 @@ def clear(folder: Path, keep: Container[Path] = ()) -> None:
 def _acquire(folder: Path, shown: Path, advice: str) -> FileLock:
     lock = FileLock(folder / _LOCK, timeout=_WAIT_SECONDS)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-        lock.acquire()
+        while not lock.is_locked:
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                tempfile.TemporaryFile(dir=folder).close()
+                lock.acquire()
+            except FileNotFoundError:
+                if folder.exists():  # or else a run that has just ended took the folder with it
+                    raise
     except Timeout:
         raise InputError(f"Another run is using {shown}. Wait for it, or {advice}.") from None
     except OSError as error:

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+import traceback
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -71,6 +72,7 @@ def _conclude(request: Request, task: asyncio.Task, held: ExitStack) -> Outcome:
         with held:
             record = task.result()
     except Exception as error:
+        traceback.clear_frames(error.__traceback__)  # they may hold a scan's arrays
         if request.label:
             say(request.label, "failed")
         return Outcome(request, error=error)

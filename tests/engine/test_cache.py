@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pydra.engine import submitter
 
 import pydra_fodl0
 from pydra_fodl0.engine import cache
@@ -45,6 +46,34 @@ def test_only_what_changed_is_computed(scan, expected, out, work):
 def test_chunks_threads_and_worker_change_no_byte(scan, expected, out, options):
     fit(scan, out, *options)
     assert results(out) == expected
+
+
+def test_another_pydra_worker_passes_through(scan, expected, out, monkeypatch):
+    names = []
+
+    class Plugin(submitter.Worker):
+        _plugin_name = "plugin"
+
+        async def run(self, job, rerun=False):
+            names.append(job.name)
+            return job.run(rerun=rerun)
+
+    monkeypatch.setattr(submitter.Worker, "available_plugins", lambda: {"plugin": Plugin})
+    assert ran(fit(scan, out, "--worker", "plugin")) == set(names)
+    assert results(out) == expected
+
+
+@pytest.mark.parametrize(("worker", "threads"), [("debug", 3), ("cf", 1)])
+def test_nprocs_bounds_processes_times_threads(scan, out, tmp_path, monkeypatch, worker, threads):
+    read = scan_stages.read_scan
+
+    def tell(*args, **options):
+        (tmp_path / "threads").write_text(str(options["threads"]))
+        return read(*args, **options)
+
+    monkeypatch.setattr(scan_stages, "read_scan", tell)
+    fit(scan, out, "--worker", worker, "--nprocs", 3)
+    assert int((tmp_path / "threads").read_text()) == threads
 
 
 def test_the_papers_method_does_not_depend_on_them_either(scan, out, work):
@@ -113,7 +142,7 @@ def test_locks_of_a_dead_host_and_the_users_own_files_are_told_apart(scan, expec
     assert (work / "mine.lock").read_text() == "mine"
 
 
-def test_a_copied_work_folder_does_not_point_back_at_the_original(scan, expected, out, work):
+def test_a_moved_work_folder_does_not_point_back_at_the_original(scan, expected, out, work):
     fit(scan, out, "-w", work)
     moved = work.rename(work.with_name("moved"))
     fit(scan, out, "-w", moved)

@@ -7,12 +7,14 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
 import pytest
 
+from pydra_fodl0.engine import folders
 from pydra_fodl0.stages import outputs, reconstruction
 from tests.command import contents, fit, fodl0, record, refusal, results, small_scan
 
@@ -136,6 +138,21 @@ def test_a_second_run_is_refused_unless_it_shares_nothing(scan, expected, out, w
         fit(small_scan(out.with_name("second")), other, "-w", work)
         assert f"Another run is using {out}." in refusal(capsys, "fit", scan, out)
     assert results(other) == expected
+
+
+def test_a_run_that_waits_gets_the_folder_that_another_takes_away(out, monkeypatch):
+    monkeypatch.setattr(folders, "_WAIT_SECONDS", 60)
+
+    def second():
+        with folders.claim(out, shown=out, advice=""):
+            return out.is_dir()
+
+    with ThreadPoolExecutor(1) as pool:
+        with folders.claim(out, shown=out, advice=""):
+            waiting = pool.submit(second)
+            assert not wait([waiting], timeout=0.3).done
+        assert waiting.result()
+    assert not out.exists()
 
 
 @pytest.mark.parametrize("worker", ["debug", "cf"])
