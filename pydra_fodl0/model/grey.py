@@ -19,7 +19,7 @@ _LEAST_NOISE = 0.01  # of S0
 def default_grey(dictionary: Dictionary) -> np.ndarray:
     """The response's mean diffusivity on each shell, which is close to grey matter's."""
     axial, radial = dictionary.response.diffusivities(dictionary.scheme.shells)
-    return (axial + 2 * radial) / 3
+    return 0.9 * (axial + 2 * radial) / 3
 
 
 def estimate_grey(voxels: Voxels, dictionary: Dictionary, sigma: np.ndarray) -> np.ndarray:

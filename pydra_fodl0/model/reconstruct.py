@@ -9,7 +9,9 @@ from pydra_fodl0.model.coefficients import Coefficients, concatenate
 from pydra_fodl0.model.dictionary import Dictionary
 from pydra_fodl0.model.grey import estimate_grey
 from pydra_fodl0.model.noise import estimate_noise
-from pydra_fodl0.model.refined.method import fit_refined
+from pydra_fodl0.model.refined.fitter import Fitter, relative_noise
+from pydra_fodl0.model.refined.method import Progress, fit_alone, fit_together
+from pydra_fodl0.model.refined.rules import Rules
 from pydra_fodl0.model.sparse import fit_l2l0, fit_l2l1
 from pydra_fodl0.model.threads import map_blocks
 from pydra_fodl0.model.voxels import Voxels
@@ -28,7 +30,7 @@ def reconstruct(
     start: int = 0,
     stop: int | None = None,
     threads: int = 1,
-    progress: Callable[[int], object] | None = None,
+    progress: Progress | None = None,
 ) -> Coefficients:
     """Fit the voxels from ``start`` up to ``stop``. Neither they nor ``threads`` alter a result.
 
@@ -39,23 +41,33 @@ def reconstruct(
     if not dictionary.scheme.matches(voxels.scheme):
         raise InputError("The dictionary was made for another gradient table. Build it again.")
     stop = len(voxels) if stop is None else min(stop, len(voxels))
-    report = progress or (lambda count: None)
-    if settings.method == "refined":
-        sigma = estimate_noise(voxels, dictionary, threads=threads) if sigma is None else sigma
-        grey = estimate_grey(voxels, dictionary, sigma) if grey is None else grey
-        span = range(start, stop)
-        return fit_refined(voxels, dictionary, settings, sigma, grey, span, threads, report)
-    method = _voxelwise_method(dictionary, settings)
+    span, report = range(start, stop), progress or (lambda count: None)
+    if settings.method != "refined":
+        method = _paper_method(dictionary, settings)
+        return _fit_blocks(lambda rows: method(voxels.signal[rows]), span, threads, report)
+    sigma = estimate_noise(voxels, dictionary, threads=threads) if sigma is None else sigma
+    grey = estimate_grey(voxels, dictionary, sigma) if grey is None else grey
+    fitter = Fitter(dictionary, grey, Rules(most_fibres=settings.k))
+    if settings.spatial and len(voxels) > 1:
+        return fit_together(voxels, sigma, fitter, span, threads, report)
+    floor = relative_noise(sigma, voxels.s0)
+    return _fit_blocks(
+        lambda rows: fit_alone(voxels.signal[rows], floor[rows], fitter), span, threads, report
+    )
 
+
+def _fit_blocks(
+    fit: Callable[[slice], Coefficients], span: range, threads: int, report: Progress
+) -> Coefficients:
     def fit_block(first: int, last: int) -> Coefficients:
-        block = method(voxels.signal[start + first : start + last])
+        block = fit(slice(span.start + first, span.start + last))
         report(last - first)
         return block
 
-    return concatenate(map_blocks(fit_block, stop - start, _BLOCK, threads))
+    return concatenate(map_blocks(fit_block, len(span), _BLOCK, threads))
 
 
-def _voxelwise_method(
+def _paper_method(
     dictionary: Dictionary, settings: Settings
 ) -> Callable[[np.ndarray], Coefficients]:
     if settings.method == "l2l0":

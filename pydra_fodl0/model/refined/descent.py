@@ -3,8 +3,9 @@
 import numpy as np
 
 from pydra_fodl0.model.jit import routine, step
-from pydra_fodl0.model.refined.design import POINT, SHARPNESS, Design, Rules, Workspace
+from pydra_fodl0.model.refined.design import POINT, SHARPNESS, Design, Workspace
 from pydra_fodl0.model.refined.forward import dot, evaluate, set_tangents
+from pydra_fodl0.model.refined.rules import Rules
 
 _MOST_STEPS = 25
 _LEAST_SHARPNESS, _MOST_SHARPNESS = 0.25, 2.0
@@ -12,9 +13,8 @@ _PINNED = 1e12  # a curvature that holds a parameter still
 
 
 @routine
-def descend(design: Design, rules: Rules, work: Workspace, fibres: int) -> float:
-    """Improve ``work.points[fibres]`` in place, and return its cost."""
-    point = work.points[fibres]
+def descend(design: Design, rules: Rules, work: Workspace, point: np.ndarray, fibres: int) -> float:
+    """Improve ``point`` in place, and return its cost."""
     size = 3 * fibres + 1 + len(design.isotropic)
     cost, damping = np.inf, 3e-3
     for i in range(POINT):
@@ -25,7 +25,7 @@ def descend(design: Design, rules: Rules, work: Workspace, fibres: int) -> float
             cost, damping = trial_cost, max(damping / 3, 1e-5)
             for i in range(POINT):
                 point[i] = work.trial[i]
-            form_normal_equations(design, rules, work, point, fibres)
+            form_normal_equations(design, work, point, fibres)
         else:
             damping = max(10 * damping, 1e-2)
         factorise(work, point, fibres, size, damping)
@@ -36,9 +36,7 @@ def descend(design: Design, rules: Rules, work: Workspace, fibres: int) -> float
 
 
 @routine
-def form_normal_equations(
-    design: Design, rules: Rules, work: Workspace, point: np.ndarray, fibres: int
-) -> None:
+def form_normal_equations(design: Design, work: Workspace, point: np.ndarray, fibres: int) -> None:
     """J'J and J'r from the last evaluation, with the prior on the sharpness."""
     jacobian, anisotropic = work.jacobian, 3 * fibres + 1
     for p in range(anisotropic + len(design.isotropic)):
@@ -52,7 +50,7 @@ def form_normal_equations(
         work.descent[p] = dot(row, work.residual)
         for q in range(p + 1):
             work.normal[p, q] = dot(row, jacobian[q])
-    precision = 1 / rules.sharpness_spread**2
+    precision = work.prior[1]
     work.normal[2 * fibres, 2 * fibres] += precision
     work.descent[2 * fibres] += precision * (1 - point[SHARPNESS])
 

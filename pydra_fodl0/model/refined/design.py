@@ -1,38 +1,18 @@
-"""What the kernels of the refined method share: the model's constants and a workspace."""
+"""What the kernels of the refined method share: the scheme, the response and a workspace."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pydra_fodl0.model.dictionary import Dictionary, gram_matrix
-from pydra_fodl0.model.solver import Solver, make_solver
+from pydra_fodl0.model.refined.rules import MAX_FIBRES
 
-MAX_FIBRES = 3
 FEATURES = 16  # components kept of a signal: on one shell, the harmonics up to degree 4
 _LANES = 16  # rows are padded to whole vector registers
 
 # A point in parameter space is one array: three axes, the sharpness, and then the fractions of
 # its fibres followed by those of the isotropic compartments, of which CSF is the last.
 SHARPNESS, FRACTIONS, POINT = 9, 10, 16
-
-
-class Rules(NamedTuple):
-    """How the number of fibres is chosen. Tuned on simulations; costs are in units of chi²."""
-
-    first: float = 10.0  # what the first fibre must gain
-    second: float = 6.5
-    third: float = 6.0
-    least_fraction: float = 0.08
-    least_share: float = 0.15  # of the largest fibre
-    largest_cosine: float = float(np.cos(np.radians(20)))
-    sharpness_spread: float = 0.15  # prior standard deviation about one
-    s0_error: float = 0.02  # of S0, beyond its noise
-    s0_tail: float = 4.0  # degrees of freedom of the b=0 row's Student-t loss
-    noise_tail: float = 20.0  # how many volumes' worth of trust the noise level gets
-    tolerance: float = 0.05  # a fit stops when a step would gain less
-    budget: float = 4.0  # of the reweighted-l1 start
-    rounds: int = 3
-    most_fibres: int = MAX_FIBRES
 
 
 class Design(NamedTuple):
@@ -71,8 +51,8 @@ class Workspace(NamedTuple):
     factor: np.ndarray  # (parameters, parameters) Cholesky, reciprocals on the diagonal
     change: np.ndarray  # (parameters,)
     trial: np.ndarray  # (POINT,)
-    points: np.ndarray  # (MAX_FIBRES + 1, POINT) one for each number of fibres
-    clusters: np.ndarray  # (support, 4) axis and fraction, while starts are merged
+    clusters: np.ndarray  # (rows + 2, 4) axis and fraction, while starts are merged
+    prior: np.ndarray  # (2,) cost and precision of the sharpness prior
     noise: np.ndarray  # (3,) the floor's variance, 1/sigma, and 1/sigma of the b=0 row
 
 
@@ -105,21 +85,11 @@ def make_design(dictionary: Dictionary, grey: np.ndarray) -> Design:
     )
 
 
-def start_matrices(dictionary: Dictionary, design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """The dictionary with all the isotropic compartments, and its Gram matrix."""
-    fibres = dictionary.matrix[:, :-1]
-    matrix = np.hstack([fibres, design.isotropic[:, : len(fibres)].T])
-    return matrix, gram_matrix(matrix)
-
-
-def make_workspace(
-    design: Design, start: tuple[np.ndarray, np.ndarray]
-) -> tuple[Workspace, Solver]:
-    """Scratch space for one block, given the matrices from `start_matrices`."""
-    solver = make_solver(*start)
+def make_workspace(design: Design) -> Workspace:
+    """Scratch space for one block."""
     rows = len(design.offset)
     parameters = 3 * MAX_FIBRES + 1 + len(design.isotropic)
-    workspace = Workspace(
+    return Workspace(
         *(np.zeros(rows, np.float32) for _ in range(5)),
         jacobian=np.zeros((parameters, rows), np.float32),
         tangents=np.zeros((2 * MAX_FIBRES, 3), np.float32),
@@ -128,11 +98,10 @@ def make_workspace(
         factor=np.zeros((parameters, parameters)),
         change=np.zeros(parameters),
         trial=np.zeros(POINT, np.float32),
-        points=np.zeros((MAX_FIBRES + 1, POINT), np.float32),
-        clusters=np.zeros((len(solver.support), 4)),
+        clusters=np.zeros((rows + 2, 4)),
+        prior=np.zeros(2),
         noise=np.zeros(3, np.float32),
     )
-    return workspace, solver
 
 
 def _signal_subspace(

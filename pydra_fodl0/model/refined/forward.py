@@ -6,7 +6,8 @@ The Jacobian's rows, for n fibres: two turns of each axis, the sharpness, then t
 import numpy as np
 
 from pydra_fodl0.model.jit import routine, step
-from pydra_fodl0.model.refined.design import FRACTIONS, SHARPNESS, Design, Rules, Workspace
+from pydra_fodl0.model.refined.design import FRACTIONS, SHARPNESS, Design, Workspace
+from pydra_fodl0.model.refined.rules import Rules
 from pydra_fodl0.model.rician import EXCESS, LINEAR, QUADRATIC
 
 _F = np.float32  # a bare Python float would turn a whole loop into double precision
@@ -27,7 +28,20 @@ def evaluate(
     for fibre in range(fibres):
         _add_fibre(design, work, point, fibre, fibres)
     cost = _weighted_misfit(design, work) + _unweighted_misfit(rules, work)
-    return cost + ((point[SHARPNESS] - 1) / rules.sharpness_spread) ** 2
+    return cost + _sharpness_prior(rules, work, point[SHARPNESS])
+
+
+@step
+def load_voxel(
+    design: Design, rules: Rules, work: Workspace, signal: np.ndarray, floor: float, variance: float
+) -> None:
+    """Start on (m,) S/S0 with this error variance, over a noise floor of sigma ``floor``."""
+    work.signal[0] = 1
+    for i in range(len(signal)):
+        work.signal[1 + i] = signal[i]
+    variance += rules.model_error**2 * dot(signal, signal) / len(signal)
+    work.noise[0], work.noise[1] = floor * floor, 1 / np.sqrt(variance)
+    work.noise[2] = 1 / np.sqrt(variance / design.n_b0 + rules.s0_error**2)
 
 
 @step
@@ -45,6 +59,14 @@ def dot(first: np.ndarray, second: np.ndarray) -> np.float32:
     for i in range(len(first)):
         total += first[i] * second[i]
     return total
+
+
+@step
+def cosine(point: np.ndarray, fibre: int, other: np.ndarray, partner: int) -> np.float32:
+    """Between a fibre of one point and a fibre of another."""
+    a, b = np.uint64(3 * fibre), np.uint64(3 * partner)
+    one, two = np.uint64(1), np.uint64(2)
+    return point[a] * other[b] + point[a + one] * other[b + one] + point[a + two] * other[b + two]
 
 
 @step
@@ -118,3 +140,12 @@ def _unweighted_misfit(rules: Rules, work: Workspace) -> float:
     weight = 1 / np.sqrt(stretch)
     work.residual[0], work.gain[0] = weight * residual, weight * work.noise[2]
     return rules.s0_tail * np.log(stretch)
+
+
+@step
+def _sharpness_prior(rules: Rules, work: Workspace, sharpness: float) -> float:
+    """Narrow, to leave the evidence of a close crossing; heavy-tailed, to allow dispersion."""
+    stretch = 1 + ((sharpness - 1) / rules.sharpness_spread) ** 2 / rules.sharpness_tail
+    work.prior[0] = rules.sharpness_tail * np.log(stretch)
+    work.prior[1] = 1 / (stretch * rules.sharpness_spread**2)
+    return work.prior[0]

@@ -1,120 +1,148 @@
-"""The refined method on a run of voxels: pool, fit, and collect the fibres."""
+"""The refined method on a run of voxels, with or without their neighbours."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from pydra_fodl0.model.coefficients import Coefficients
-from pydra_fodl0.model.dictionary import Dictionary
-from pydra_fodl0.model.refined import pooling
-from pydra_fodl0.model.refined.design import (
-    FEATURES,
-    MAX_FIBRES,
-    Rules,
-    make_design,
-    make_workspace,
-    start_matrices,
-)
-from pydra_fodl0.model.refined.evidence import Fits, fit_block, make_fits
+from pydra_fodl0.model.coefficients import Coefficients, concatenate
+from pydra_fodl0.model.refined import pooling, votes
+from pydra_fodl0.model.refined.correlation import shared_error
+from pydra_fodl0.model.refined.design import FEATURES, POINT
+from pydra_fodl0.model.refined.fibres import Fibres
+from pydra_fodl0.model.refined.fitter import Fitter, best_counts, relative_noise
+from pydra_fodl0.model.refined.neighbours import SIDES, Grid, make_grid, widen
+from pydra_fodl0.model.refined.rules import MAX_FIBRES, Coherence, allow_for_shared_error
 from pydra_fodl0.model.threads import map_blocks
 from pydra_fodl0.model.voxels import Voxels
-from pydra_fodl0.settings import Settings
 
-_BLOCK = 1024
-T = dict(
-    rules=Rules(),
-    likes=[pooling.Likeness()],
-    width=1.5,
-    keep=0.3,
-    err=0.008,
-    cone=1.0,
-    infl=1.0,
-    noise_rules=Rules(),
-    dofc=3.3,
-)
+Progress = Callable[[int], object]
+
+_BLOCK = 2048
+_HALO = 4  # slices: two rounds of votes, on fits whose pooling looks two voxels out
+_SUM_RANGE = (0.9, 1.1)
 
 
-class Fitter:
-    """Fits blocks of signals, each voxel on its own."""
-
-    def __init__(self, dictionary: Dictionary, grey: np.ndarray, rules: Rules) -> None:
-        self.design = make_design(dictionary, grey)
-        self._start = start_matrices(dictionary, self.design)
-        most = min(rules.most_fibres, (len(dictionary.scheme) - 1) // 3)
-        self._rules = rules._replace(most_fibres=most)
-
-    def fit(
-        self, signal: np.ndarray, own: np.ndarray, floor: np.ndarray, variance: np.ndarray
-    ) -> Fits:
-        fits = make_fits(len(signal))
-        sigma = np.sqrt(variance + np.float32(T["err"] ** 2))
-        work, solver = make_workspace(self.design, self._start)
-        fit_block(signal, own, floor, sigma, self.design, self._rules, work, solver, fits)
-        return fits
+def fit_alone(signal: np.ndarray, floor: np.ndarray, fitter: Fitter) -> Coefficients:
+    """Fit (n, m) S/S0 voxel by voxel. ``floor`` comes from `relative_noise`."""
+    found = fitter.fit(signal, floor, caution=1.0)
+    found.cones[:] *= Coherence().cone_scale
+    return _as_coefficients(found, signal)
 
 
-def fit_refined(
-    voxels: Voxels,
-    dictionary: Dictionary,
-    settings: Settings,
-    sigma: np.ndarray,
-    grey: np.ndarray,
-    span: range,
-    threads: int,
-    report: Callable[[int], object],
+def fit_together(
+    voxels: Voxels, sigma: np.ndarray, fitter: Fitter, span: range, threads: int, progress: Progress
 ) -> Coefficients:
-    fitter = Fitter(dictionary, grey, T["rules"]._replace(most_fibres=min(settings.k, MAX_FIBRES)))
-    slices = voxels.positions[:, 2]
-    halo = len(T["likes"])
-    low, high = np.searchsorted(slices, [slices[span[0]] - halo, slices[span[-1]] + halo + 1])
-    signal = np.array(voxels.signal[low:high])
-    floor = np.clip(sigma[low:high] / voxels.s0[low:high], 1e-4, 10).astype(np.float32)
-    variance = floor**2
-    n = len(signal)
-    pooled, pooled_variance = signal, variance
-    if settings.spatial:
-        grid = pooling.make_grid(voxels.positions[low:high], voxels.affine, T["width"])
-        features = np.empty((n, FEATURES), np.float32)
-        pooling.project(signal, fitter.design.subspace, features)
-        weights = np.empty((n, 26), np.float32)
-        guide, guide_variance = features, variance
-        for like in T["likes"]:
-            pooling.weigh_neighbours(
-                grid,
-                like,
-                guide,
-                guide_variance + np.float32(like.slack**2),
-                fitter.design.power,
-                0.25 / voxels.scheme.n_b0,
-                0,
-                weights,
-            )
-            guide, guide_variance = np.empty_like(features), np.empty_like(variance)
-            pooling.average(grid, weights, features, variance, 0, guide, guide_variance)
-        pooled, pooled_variance = np.empty_like(signal), np.empty_like(variance)
-        pooling.average(grid, weights, signal, variance, 0, pooled, pooled_variance)
-        pooled_variance = T["keep"] * variance + (1 - T["keep"]) * pooled_variance
-
-    def fit(first: int, last: int) -> Fits:
-        rows = slice(span.start - low + first, span.start - low + last)
-        fits = fitter.fit(pooled[rows], signal[rows], floor[rows], pooled_variance[rows])
-        fits.error[:] /= np.maximum(np.sum(signal[rows] ** 2, axis=1), 1e-12)
-        report(last - first)
-        return fits
-
-    fits = Fits(
-        *map(np.concatenate, zip(*map_blocks(fit, len(span), _BLOCK, threads), strict=True))
+    """Fit the voxels in ``span``. Enough of those around them are fitted too to leave no seam."""
+    rules, coherence = allow_for_shared_error(
+        fitter.rules, shared_error(voxels, sigma, fitter, threads)
     )
-    used = np.arange(MAX_FIBRES) < fits.counts[:, None]
+    slices = voxels.positions[:, 2]
+    low, high = np.searchsorted(slices, [slices[span[0]] - _HALO, slices[span[-1]] + _HALO + 1])
+    slab = _Slab(
+        make_grid(voxels.positions[low:high], voxels.affine, coherence.reach),
+        voxels.signal[low:high],
+        relative_noise(sigma[low:high], voxels.s0[low:high]),
+        fitter.with_rules(rules),
+        coherence,
+        threads,
+    )
+    wanted = range(span.start - low, span.stop - low)
+    voters = widen(slab.grid, wanted)
+    slab.fit(widen(slab.grid, voters), wanted, progress)
+    counts = slab.vote(voters, best_counts(slab.scores))
+    return slab.read(wanted, counts, slab.vote(wanted, counts))
+
+
+class _Slab:
+    """The steps of the spatial fit. Each fills arrays that the next reads, neighbours included."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        signal: np.ndarray,
+        floor: np.ndarray,
+        fitter: Fitter,
+        coherence: Coherence,
+        threads: int,
+    ) -> None:
+        self.grid, self.signal, self.floor = grid, np.require(signal, "f4", "CW"), floor
+        self.fitter, self.coherence, self.threads = fitter, coherence, threads
+        self.variance = np.zeros_like(floor)
+        self.points = np.zeros((len(floor), MAX_FIBRES + 1, POINT), np.float32)
+        self.scores = np.zeros(self.points.shape[:2], np.float32)
+
+    def fit(self, rows: range, wanted: range, progress: Progress) -> None:
+        """Pool and fit the candidate models of ``rows``, reporting those in ``wanted``."""
+        weights, sameness = self._weigh(widen(self.grid, rows))
+        caution = np.zeros_like(self.floor)
+
+        def fit_block(first: int, last: int) -> None:
+            block, pooled = slice(first, last), np.empty_like(self.signal[first:last])
+            inputs = self.grid, self.coherence, self.signal, self.floor, weights, sameness
+            pooling.pool(first, last, *inputs, pooled, self.variance, caution)
+            self.points[block], self.scores[block] = self.fitter.candidates(
+                pooled, self.floor[block], self.variance[block], caution[block]
+            )
+            progress(len(range(max(first, wanted.start), min(last, wanted.stop))))
+
+        self._map(rows, fit_block)
+
+    def vote(self, rows: range, counts: np.ndarray) -> np.ndarray:
+        """The counts of ``rows`` after one round of votes."""
+        chosen = counts.copy()
+        inputs = self.grid, self.coherence, self.points, self.scores, counts
+        shape = MAX_FIBRES + 1, MAX_FIBRES
+        self._map(rows, lambda *bounds: votes.vote(*bounds, *inputs, np.zeros(shape), chosen))
+        return chosen
+
+    def read(self, rows: range, counts: np.ndarray, chosen: np.ndarray) -> Coefficients:
+        """The ``chosen`` models of ``rows``, steered by their neighbours' ``counts``."""
+        removed = np.maximum(1 - self.variance / self.floor**2, 0)
+
+        def read_block(first: int, last: int) -> Coefficients:
+            arrays = self.signal, self.floor, self.variance, self.points, chosen
+            found = self.fitter.fibres(*(array[first:last] for array in arrays))
+            inputs = self.grid, self.coherence, self.points, counts, chosen, removed
+            votes.steer(first, last, *inputs, found.axes, found.cones)
+            return _as_coefficients(found, self.signal[first:last])
+
+        return concatenate(self._map(rows, read_block))
+
+    def _weigh(self, rows: range) -> tuple[np.ndarray, np.ndarray]:
+        n, design = len(self.floor), self.fitter.design
+        features, weights = np.zeros((n, FEATURES), "f4"), np.zeros((n, SIDES), "f4")
+        sameness = np.zeros_like(self.floor)
+        self._map(widen(self.grid, rows), pooling.project, design, self.signal, features)
+        inputs = self.grid, self.coherence, design, features, self.floor
+        self._map(rows, pooling.weigh_neighbours, *inputs, weights, sameness)
+        return weights, sameness
+
+    def _map(self, rows: range, function: Callable[..., Any], *arguments: object) -> list[Any]:
+        def run(first: int, last: int) -> Any:
+            return function(rows.start + first, rows.start + last, *arguments)
+
+        return map_blocks(run, len(rows), _BLOCK, self.threads)
+
+
+def _energy(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("vm,vm->v", rows, rows)
+
+
+def _as_coefficients(found: Fibres, signal: np.ndarray) -> Coefficients:
+    """A sum far from one means a wrong S0 or unusual tissue; the fractions are scaled back."""
+    used = found.fractions > 0
+    total = np.maximum(found.fractions.sum(axis=1) + found.grey + found.csf, 1e-6)
+    scale = np.clip(total, *_SUM_RANGE) / total
     return Coefficients(
-        counts=fits.counts,
-        directions=fits.axes[used],
-        weights=fits.fractions[used],
+        counts=used.sum(axis=1, dtype=np.int32),
+        directions=found.axes[used],
+        weights=(found.fractions * scale[:, None])[used],
         atoms=np.full(np.count_nonzero(used), -1, np.int32),
-        cones=np.minimum(np.degrees(fits.cones[used]) * np.float32(T["cone"]), 90),
-        csf=fits.csf,
-        grey=fits.grey,
-        total=fits.fractions.sum(axis=1) + fits.grey + fits.csf,
-        nmse=fits.error,
-        harmonics=np.zeros((len(span), 0), np.float32),
+        cones=np.fmin(np.degrees(found.cones[used]), 90),
+        csf=found.csf * scale,
+        grey=found.grey * scale,
+        total=total * scale,
+        nmse=_energy(found.residual) / np.maximum(_energy(signal), 1e-12),
+        harmonics=np.zeros((len(signal), 0), np.float32),
     )

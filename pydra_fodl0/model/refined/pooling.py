@@ -1,130 +1,127 @@
-"""Average each voxel with those of its 26 neighbours that hold the same fibres."""
+"""Average each voxel's signal with those of the neighbours that differ from it by noise alone.
 
-from itertools import product
-from typing import NamedTuple
+Kernels work on the voxels from ``first`` up to ``last`` of arrays that cover the whole grid.
+"""
 
 import numpy as np
 
 from pydra_fodl0.model.jit import kernel, step
+from pydra_fodl0.model.refined.design import Design
 from pydra_fodl0.model.refined.forward import dot
+from pydra_fodl0.model.refined.neighbours import SIDES, Grid, neighbour, ramp
+from pydra_fodl0.model.refined.rules import Coherence
 
 _F = np.float32
-
-
-class Likeness(NamedTuple):
-    same: float = 1.0
-    different: float = 4.0
-    sparse: float = 0.05
-    dense: float = 0.25
-    slack: float = 0.0
-
-
-class Grid(NamedTuple):
-    """Finds the neighbours of a run of voxels."""
-
-    index: np.ndarray  # a padded, flattened slab: each cell's voxel, or -1
-    cells: np.ndarray  # (n,) each voxel's cell
-    strides: np.ndarray  # (26,) from a cell to its neighbours
-    nearness: np.ndarray  # (26,) their weights by distance
-
-
-def make_grid(positions: np.ndarray, affine: np.ndarray, width: float) -> Grid:
-    """``positions`` are (n, 3) indices. Distances count in units of the shortest voxel edge."""
-    corner = positions.min(axis=0) - 1
-    shape = positions.max(axis=0) - corner + 2
-    units = np.array([1, shape[0], shape[0] * shape[1]], dtype=np.int64)
-    cells = (positions - corner) @ units
-    index = np.full(np.prod(shape), -1, np.int32)
-    index[cells] = np.arange(len(cells))
-    offsets = np.array([offset for offset in product((-1, 0, 1), repeat=3) if any(offset)])
-    distances = np.linalg.norm(offsets @ affine[:3, :3].T, axis=1)
-    nearness = np.exp(-0.5 * ((distances / distances.min()) ** 2 - 1) / width**2)
-    return Grid(index, cells, offsets @ units, nearness.astype(np.float32))
+_LEAST_SHARED = 0.01  # choosing neighbours by likeness picks those with like noise
 
 
 @kernel
-def project(signal: np.ndarray, subspace: np.ndarray, features: np.ndarray) -> None:
-    """(n, m) signals to their (n, FEATURES) leading components."""
-    for voxel in range(len(signal)):
-        for component in range(len(subspace)):
-            features[voxel, component] = dot(signal[voxel], subspace[component, 1:])
+def project(
+    first: int, last: int, design: Design, signal: np.ndarray, features: np.ndarray
+) -> None:
+    """(n, m) signals to their (n, FEATURES) leading components, which hold little noise."""
+    for voxel in range(first, last):
+        for component in range(len(design.subspace)):
+            features[voxel, component] = dot(signal[voxel], design.subspace[component, 1:])
 
 
 @kernel
 def weigh_neighbours(
-    grid: Grid,
-    likeness: Likeness,
-    features: np.ndarray,
-    variance: np.ndarray,
-    power: np.ndarray,
-    scaling: float,
     first: int,
+    last: int,
+    grid: Grid,
+    coherence: Coherence,
+    design: Design,
+    features: np.ndarray,
+    floor: np.ndarray,
     weights: np.ndarray,
+    sameness: np.ndarray,
 ) -> None:
-    """Fill (k, 26) weights for the voxels from ``first``; a voxel's own weight is one."""
-    for row in range(len(weights)):
-        voxel = first + row
-        alike = present = 0.0
-        for side in range(len(grid.strides)):
-            other = grid.index[grid.cells[voxel] + grid.strides[side]]
-            weights[row, side] = 0
+    """Fill (n, SIDES) weights, beside a voxel's own of one, and the share that are the same."""
+    for voxel in range(first, last):
+        own, variance = features[voxel], floor[voxel] ** 2
+        slack = 2 * coherence.slack**2 * dot(own, own) / design.volumes
+        same = present = 0.0
+        for side in range(SIDES):
+            other = neighbour(grid, voxel, side)
+            weights[voxel, side] = 0
             if other >= 0:
-                noise = variance[voxel] + variance[other]
-                score = _difference(features[voxel], features[other], noise, power, _F(scaling))
-                weight = grid.nearness[side] * _ramp(score, likeness.different, likeness.same)
-                weights[row, side] = weight * min(variance[voxel] / variance[other], 1)
-                alike += weight
+                noise = _F((1 - coherence.shared) * (variance + floor[other] ** 2) + slack)
+                difference = _difference(design, own, features[other], noise)
+                trust = grid.nearness[side] * min(variance / floor[other] ** 2, 1)
+                weights[voxel, side] = trust * ramp(difference, coherence.alike)
+                same += grid.nearness[side] * ramp(difference, coherence.same)
                 present += grid.nearness[side]
-        gate = _ramp(alike / max(present, 1e-6), likeness.sparse, likeness.dense)
-        for side in range(len(grid.strides)):
-            weights[row, side] *= gate
+        sameness[voxel] = same / max(present, 1e-6)
 
 
 @kernel
-def average(
-    grid: Grid,
-    weights: np.ndarray,
-    values: np.ndarray,
-    variance: np.ndarray,
+def pool(
     first: int,
+    last: int,
+    grid: Grid,
+    coherence: Coherence,
+    signal: np.ndarray,
+    floor: np.ndarray,
+    weights: np.ndarray,
+    sameness: np.ndarray,
     pooled: np.ndarray,
-    pooled_variance: np.ndarray,
+    variance: np.ndarray,
+    caution: np.ndarray,
 ) -> None:
-    """Weighted means of (n, c) values for the voxels from ``first``, and their variance."""
-    for row in range(len(weights)):
-        voxel, mean = first + row, pooled[row]
-        total, squares = _F(1), variance[voxel]
+    """Fill the block's ``pooled`` signal, and the (n,) ``variance`` and ``caution``.
+
+    Where the field is rough, a neighbour that looks alike does so by chance, so none is pooled.
+    Fibres that bend from voxel to voxel also fan out within one, and must not be split for it.
+    """
+    shared = max(coherence.shared, _LEAST_SHARED)
+    for voxel in range(first, last):
+        smoothness = _local_mean(grid, sameness, voxel)
+        gate, mean = _F(ramp(smoothness, coherence.gate)), pooled[voxel - first]
+        total, squares = _F(1), floor[voxel] ** 2
         for i in range(len(mean)):
-            mean[i] = values[voxel, i]
-        for side in range(len(grid.strides)):
-            weight = weights[row, side]
+            mean[i] = signal[voxel, i]
+        for side in range(SIDES):
+            weight = gate * weights[voxel, side]
             if weight > 0:
-                other = grid.index[grid.cells[voxel] + grid.strides[side]]
+                other = neighbour(grid, voxel, side)
                 total += weight
-                squares += weight * weight * variance[other]
+                squares += (weight * floor[other]) ** 2
                 for i in range(len(mean)):
-                    mean[i] += weight * values[other, i]
+                    mean[i] += weight * signal[other, i]
+        theirs = _F((1 - coherence.own_weight) / total)
+        own = _F(coherence.own_weight)
         for i in range(len(mean)):
-            mean[i] /= total
-        pooled_variance[row] = squares / (total * total)
+            mean[i] = theirs * mean[i] + own * signal[voxel, i]
+        independent = theirs**2 * squares + own * (own + 2 * theirs) * floor[voxel] ** 2
+        variance[voxel] = independent + shared * (floor[voxel] ** 2 - independent)
+        caution[voxel] = max(ramp(smoothness, coherence.rough), coherence.least_caution)
 
 
 @step
-def _difference(
-    own: np.ndarray, other: np.ndarray, noise: np.float32, power: np.ndarray, scaling: np.float32
-) -> np.float32:
-    """How far apart two signals are, in standard deviations of what noise alone would give."""
+def _difference(design: Design, own: np.ndarray, other: np.ndarray, noise: np.float32) -> float:
+    """How far apart two signals are, in standard deviations beyond what noise would give.
+
+    Components count by how far a fibre's signal rises above the noise in them. Noise in S0
+    scales a whole signal, and so adds to the variance of the large components.
+    """
+    by_s0 = _F(0.25 / design.n_b0)
     distance = mean = spread = _F(0)
     for k in range(len(own)):
-        weight = power[k] / (power[k] + noise)
-        level = own[k] + other[k]
-        gap = own[k] - other[k]
-        distance += weight * gap * gap / (noise * (_F(1) + scaling * level * level))
+        weight = design.power[k] / (design.power[k] + noise)
+        level, gap = own[k] + other[k], own[k] - other[k]
+        distance += weight * gap * gap / (noise * (_F(1) + by_s0 * level * level))
         mean += weight
         spread += weight * weight
     return (distance - mean) / np.sqrt(_F(2) * spread + _F(1e-12))
 
 
 @step
-def _ramp(value: float, zero: float, one: float) -> float:
-    return min(max((value - zero) / (one - zero), 0.0), 1.0)
+def _local_mean(grid: Grid, values: np.ndarray, voxel: int) -> float:
+    total, present = float(values[voxel]), 1.0
+    for side in range(SIDES):
+        other = neighbour(grid, voxel, side)
+        if other >= 0:
+            total += grid.nearness[side] * values[other]
+            present += grid.nearness[side]
+    return total / present

@@ -5,18 +5,19 @@ import numpy as np
 from pydra_fodl0.model.jit import routine, step
 from pydra_fodl0.model.refined.design import (
     FRACTIONS,
-    MAX_FIBRES,
     SHARPNESS,
     Design,
-    Rules,
     Workspace,
 )
+from pydra_fodl0.model.refined.rules import MAX_FIBRES, Rules
 from pydra_fodl0.model.solver import Solver, correlate, reweighted_l1
 
 
 @routine
-def find_starts(design: Design, rules: Rules, work: Workspace, solver: Solver) -> int:
-    """Fill ``work.points[1:]`` by merging atoms a pair at a time. Returns the most fibres."""
+def find_starts(
+    design: Design, rules: Rules, work: Workspace, solver: Solver, points: np.ndarray
+) -> int:
+    """Fill ``points[1:]`` by merging atoms a pair at a time. Returns the most fibres."""
     for i in range(len(solver.signal)):
         solver.signal[i] = np.sqrt(max(max(work.signal[i], 0) ** 2 - work.noise[0], 0))
     correlate(solver)
@@ -31,14 +32,14 @@ def find_starts(design: Design, rules: Rules, work: Workspace, solver: Solver) -
             count += 1
     for fibres in range(count, 0, -1):
         if fibres <= MAX_FIBRES:
-            _write_start(design, work, solver, size, fibres)
+            _write_start(design, work, solver, size, points[fibres], fibres)
         if fibres > 1:
-            merge_closest(work.clusters, fibres)
+            _merge_closest(work.clusters, fibres)
     return min(count, MAX_FIBRES)
 
 
 @step
-def merge_closest(clusters: np.ndarray, count: int) -> None:
+def _merge_closest(clusters: np.ndarray, count: int) -> None:
     """Join the pair whose merging changes the signal least (Ward's criterion)."""
     least, kept, gone, sign = np.inf, 0, 1, 1.0
     for i in range(count):
@@ -62,8 +63,9 @@ def merge_closest(clusters: np.ndarray, count: int) -> None:
 
 
 @step
-def _write_start(design: Design, work: Workspace, solver: Solver, size: int, fibres: int) -> None:
-    point = work.points[fibres]
+def _write_start(
+    design: Design, work: Workspace, solver: Solver, size: int, point: np.ndarray, fibres: int
+) -> None:
     point[SHARPNESS] = 1
     for fibre in range(fibres):
         for axis in range(3):

@@ -1,0 +1,118 @@
+"""Fit 0 to 3 fibres in each voxel, and score each model by its evidence."""
+
+import numpy as np
+
+from pydra_fodl0.model.jit import kernel, step
+from pydra_fodl0.model.refined.descent import descend
+from pydra_fodl0.model.refined.design import FRACTIONS, SHARPNESS, Design, Workspace
+from pydra_fodl0.model.refined.forward import cosine, dot, load_voxel
+from pydra_fodl0.model.refined.rules import Rules
+from pydra_fodl0.model.refined.starts import find_starts
+from pydra_fodl0.model.solver import Solver
+
+_REACH = 1.2  # more fibres gain a little outside the subspace too
+_WEAK_EVIDENCE = 50.0  # chi² under which the Occam term fades
+
+
+@kernel
+def fit_candidates(
+    design: Design,
+    rules: Rules,
+    work: Workspace,
+    solver: Solver,
+    signal: np.ndarray,
+    floor: np.ndarray,
+    variance: np.ndarray,
+    caution: np.ndarray,
+    points: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    """Fill (n, 4, POINT) points and (n, 4) scores, one for each number of fibres.
+
+    The lowest score is the best. A model that is implausible, or too poor to be worth fitting,
+    scores infinity.
+    """
+    for voxel in range(len(signal)):
+        load_voxel(design, rules, work, signal[voxel], floor[voxel], variance[voxel])
+        _fit_voxel(design, rules, work, solver, caution[voxel], points[voxel], scores[voxel])
+
+
+@step
+def _fit_voxel(
+    design: Design,
+    rules: Rules,
+    work: Workspace,
+    solver: Solver,
+    caution: float,
+    points: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    """Add fibres while the residual still holds enough for another to pay its penalty."""
+    for fibres in range(len(scores)):
+        scores[fibres] = np.inf
+    _start_isotropic(design, work, points[0])
+    best, penalty, later_penalty, most = np.inf, 0.0, 0.0, rules.most_fibres
+    for fibres in range(len(scores)):
+        cost = descend(design, rules, work, points[fibres], fibres)
+        if _is_plausible(rules, points[fibres], fibres):
+            scores[fibres] = _temper(design, rules, cost) + penalty
+            best = min(best, scores[fibres])
+        gain = _attainable_gain(design, work)
+        if fibres == 0:
+            later_penalty = (
+                _blend(rules.later_penalty, caution) + _blend(rules.fanning, caution) * gain
+            )
+            later_penalty += rules.occam * np.log(1 + gain / _WEAK_EVIDENCE)
+        penalty += later_penalty if fibres else rules.first_penalty
+        if _temper(design, rules, cost - gain) + penalty > best + rules.margin:
+            break
+        if fibres == 0:
+            most = min(most, find_starts(design, rules, work, solver, points))
+        if fibres == most:
+            break
+
+
+@step
+def _blend(ends: tuple[float, float], share: float) -> float:
+    return ends[0] + share * (ends[1] - ends[0])
+
+
+@step
+def _start_isotropic(design: Design, work: Workspace, point: np.ndarray) -> None:
+    """Grey matter to match the mean signal, and CSF for the rest."""
+    level = dot(work.signal, design.weighted) / dot(design.isotropic[0], design.weighted)
+    point[SHARPNESS], point[FRACTIONS + 1] = 1, 0
+    point[FRACTIONS] = max(level, 0.01)
+    point[FRACTIONS + len(design.isotropic) - 1] = max(1 - level, 0)
+
+
+@step
+def _temper(design: Design, rules: Rules, cost: float) -> float:
+    """Discount a cost far above what noise gives: the voxel may be noisier than thought."""
+    expected, tail = float(design.volumes), rules.noise_tail
+    if cost <= expected:
+        return cost
+    return expected + (tail + expected) * np.log((tail + cost) / (tail + expected))
+
+
+@step
+def _attainable_gain(design: Design, work: Workspace) -> float:
+    """About the most that any number of fibres could take off the last fit's cost."""
+    total = 0.0
+    for component in range(len(design.subspace)):
+        total += dot(design.subspace[component], work.residual) ** 2
+    return _REACH * total + work.prior[0] + 2 * work.residual[0] ** 2
+
+
+@step
+def _is_plausible(rules: Rules, point: np.ndarray, fibres: int) -> bool:
+    """No fibre is tiny, and no two are nearly parallel."""
+    for i in range(fibres):
+        if point[FRACTIONS + i] < rules.least_fraction:
+            return False
+        for j in range(fibres):
+            if point[FRACTIONS + i] < rules.least_share * point[FRACTIONS + j]:
+                return False
+            if j < i and abs(cosine(point, i, point, j)) > rules.largest_cosine:
+                return False
+    return True
