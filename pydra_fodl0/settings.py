@@ -35,7 +35,7 @@ class Settings:
     """The largest b-value, in s/mm², that counts as unweighted."""
     bvec_frame: str = "auto"
     """Frame of a ``.bvec`` file. ``auto`` means ``fsl``, or ``voxel`` for QSIPrep's."""
-    chunk_size: int = 150_000
+    chunk_size: int = 400_000
     """Voxels in one reconstruction task. The result does not depend on it."""
     exports: tuple[str, ...] = ()
     """Further formats to write: any of ``mrtrix``, ``dipy`` and ``fsl``."""

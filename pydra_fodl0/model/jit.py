@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,6 +26,13 @@ _OPTIONS = {
     "_nrt": False,
     "no_cfunc_wrapper": True,
 }
+
+
+# Casts inside kernels. Numba tests a signed index for wrapping around, but not an unsigned one,
+# and a bare Python float would turn a whole float32 loop into double precision.
+unsigned: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
+signed: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+single: Callable[[Any], float] = np.float32  # type: ignore[assignment]
 
 
 def step(function: Function) -> Function:
@@ -48,6 +56,11 @@ def kernel(function: Function) -> Function:
         numba.config.CACHE_DIR = str(_private_folder())
         return numba.njit(function, cache=True, **_OPTIONS)
     return numba.njit(function, **_OPTIONS)
+
+
+def kernel_input(array: np.ndarray) -> np.ndarray:
+    """As writable, C-ordered float32. Any other kind of array would be compiled for afresh."""
+    return np.require(array, np.float32, ("C", "W"))
 
 
 @cache

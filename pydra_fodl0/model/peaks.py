@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pydra_fodl0.model.coefficients import Coefficients
-from pydra_fodl0.model.jit import kernel, step
+from pydra_fodl0.model.jit import kernel, kernel_input, step
 from pydra_fodl0.settings import DEFAULTS
 
 _NEIGHBOURHOOD = np.cos(np.radians(15))
@@ -45,7 +45,9 @@ def extract_peaks(
     peaks = Peaks(*(np.zeros(s, np.float32) for s in ((*shape, 3), shape, shape)))
     _find_peaks(
         coefficients.offsets,
-        *(np.array(a) for a in (coefficients.directions, coefficients.weights, coefficients.cones)),
+        kernel_input(coefficients.directions),
+        kernel_input(coefficients.weights),
+        kernel_input(coefficients.cones),
         _THRESHOLDS[method] if threshold is None else float(threshold),
         np.zeros(coefficients.counts.max(initial=0)),
         peaks.directions,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydra_fodl0.model.jit import routine, step
+from pydra_fodl0.model.jit import routine, signed, step, unsigned
 
 _TAU = 1e-3  # the paper's stability term in the weights
 _CONVERGED = 1e-3  # the paper's relative change between rounds
@@ -23,7 +23,7 @@ class Solver(NamedTuple):
 
     matrix: np.ndarray  # (rows, n) Phi
     gram: np.ndarray  # (n, n)
-    tolerance: float
+    rounding: float  # a gradient this small is zero
     signal: np.ndarray  # (rows,) y
     correlation: np.ndarray  # (n,) c
     weights: np.ndarray  # (n,) w
@@ -46,7 +46,7 @@ def make_solver(matrix: np.ndarray, gram: np.ndarray) -> Solver:
     return Solver(
         matrix=np.ascontiguousarray(matrix),
         gram=np.ascontiguousarray(gram),
-        tolerance=_OPTIMAL * float(gram.diagonal().max()),
+        rounding=_OPTIMAL * float(gram.diagonal().max()),
         signal=np.zeros(rows),
         correlation=np.zeros(atoms),
         weights=np.ones(atoms),
@@ -73,21 +73,24 @@ def correlate(solver: Solver) -> None:
 
 
 @routine
-def reweighted_l1(solver: Solver, budget: float, rounds: int) -> int:
-    """The paper's algorithm, after `correlate`. Returns the size of the support."""
-    size = last_size = 0
+def reweighted_l1(solver: Solver, budget: float, rounds: int, slack: float) -> int:
+    """The paper's algorithm, after `correlate`. Returns the size of the support.
+
+    An atom enters only if its gradient passes ``slack``; zero solves each round exactly.
+    """
+    size = last_size = signed(0)
     for done in range(rounds):
         if done:
             _reweight(solver, size, last_size, budget)
             last_size = size
-        size = solve(solver, size, budget)
+        size = _solve(solver, size, budget, max(slack, solver.rounding))
         if size == 0 or _has_converged(solver, size, last_size):
             break
     return size
 
 
 @routine
-def solve(solver: Solver, size: int, budget: float) -> int:
+def _solve(solver: Solver, size: int, budget: float, tolerance: float) -> int:
     """Solve one problem from the feasible point on the first ``size`` atoms of the support."""
     for _ in range(30 * len(solver.support)):
         multiplier = _aim(solver, size, budget)
@@ -96,7 +99,7 @@ def solve(solver: Solver, size: int, budget: float) -> int:
             size = _drop(solver, size, blocking)
             continue
         atom = _steepest_atom(solver, size, multiplier)
-        if solver.descent[atom] <= solver.tolerance or size == len(solver.support):
+        if solver.descent[atom] <= tolerance or size == len(solver.support):
             break
         solver.support[size], solver.values[size] = atom, 0.0
         _factor_row(solver, size)
@@ -115,7 +118,7 @@ def _aim(solver: Solver, size: int, budget: float) -> float:
     for i in range(size):
         solver.target[i] = solver.fit[i] - multiplier * solver.cost[i]
     for back in range(size):
-        i = np.uint64(size - 1 - back)
+        i = unsigned(size - 1 - back)
         value = solver.target[i] * solver.factor[i, i]
         solver.target[i] = value
         for j in range(i):
@@ -150,7 +153,7 @@ def _drop(solver: Solver, size: int, place: int) -> int:
 @step
 def _factor_row(solver: Solver, place: int) -> None:
     """Extend L, L^-1 c and L^-1 w by the atom at ``place``."""
-    row = np.uint64(place)
+    row = unsigned(place)
     atom, factor = solver.support[row], solver.factor
     pivot, fit, cost = solver.gram[atom, atom], solver.correlation[atom], solver.weights[atom]
     for i in range(row):
@@ -181,7 +184,7 @@ def _steepest_atom(solver: Solver, size: int, multiplier: float) -> int:
     # a maximum over integers, which vectorises.
     best = 0
     for j in range(len(descent)):
-        best = max(best, (np.float64(descent[j]).view(np.int64) & ~_INDEX_BITS) | j)
+        best = max(best, (signed(np.float64(descent[j]).view(np.int64)) & ~_INDEX_BITS) | j)
     return best & _INDEX_BITS
 
 

@@ -77,7 +77,7 @@ def _solve_rows(
         correlate(solver)
         if beta > 0:
             _penalise(solver.correlation, beta)
-        size = sizes[voxel] = reweighted_l1(solver, budget, rounds)
+        size = sizes[voxel] = reweighted_l1(solver, budget, rounds, 0.0)
         for i in range(size):
             atoms[used + i], values[used + i] = solver.support[i], solver.values[i]
         used += size

@@ -54,5 +54,11 @@ def gather(volume: np.ndarray, mask: np.ndarray) -> np.ndarray:
 def scatter(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """(n, ...) to (X, Y, Z, ...), zero outside the mask, in Fortran order as NIfTI stores it."""
     volume = np.zeros(mask.shape + values.shape[1:], dtype=values.dtype, order="F")
-    volume.swapaxes(0, 2)[mask.T] = values
+    first = 0
+    for z in range(mask.shape[2]):  # a slice at a time, so that turning it stays in the cache
+        inside = mask[:, :, z].T
+        last = first + int(np.count_nonzero(inside))
+        plane = np.zeros(inside.shape + values.shape[1:], values.dtype)
+        plane[inside] = values[first:last]
+        volume[:, :, z], first = plane.swapaxes(0, 1), last
     return volume

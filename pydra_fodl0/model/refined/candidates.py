@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pydra_fodl0.model.jit import kernel, step
+from pydra_fodl0.model.jit import kernel, signed, step
 from pydra_fodl0.model.refined.descent import descend
 from pydra_fodl0.model.refined.design import FRACTIONS, SHARPNESS, Design, Workspace
 from pydra_fodl0.model.refined.forward import cosine, dot, load_voxel
-from pydra_fodl0.model.refined.rules import Rules
-from pydra_fodl0.model.refined.starts import find_starts
+from pydra_fodl0.model.refined.rules import MAX_FIBRES, Rules
+from pydra_fodl0.model.refined.starts import find_starts, split_largest
 from pydra_fodl0.model.solver import Solver
 
 _REACH = 1.2  # more fibres gain a little outside the subspace too
@@ -30,7 +30,7 @@ def fit_candidates(
     """Fill (n, 4, POINT) points and (n, 4) scores, one for each number of fibres.
 
     The lowest score is the best. A model that is implausible, or too poor to be worth fitting,
-    scores infinity.
+    keeps the score it came with, which should be infinity.
     """
     for voxel in range(len(signal)):
         load_voxel(design, rules, work, signal[voxel], floor[voxel], variance[voxel])
@@ -48,28 +48,44 @@ def _fit_voxel(
     scores: np.ndarray,
 ) -> None:
     """Add fibres while the residual still holds enough for another to pay its penalty."""
-    for fibres in range(len(scores)):
-        scores[fibres] = np.inf
     _start_isotropic(design, work, points[0])
-    best, penalty, later_penalty, most = np.inf, 0.0, 0.0, rules.most_fibres
-    for fibres in range(len(scores)):
-        cost = descend(design, rules, work, points[fibres], fibres)
+    cost = descend(design, rules, work, points[0], signed(0))
+    gain = evidence = _attainable_gain(design, work)
+    best = scores[0] = _score(design, rules, cost, signed(0), evidence, caution)
+    faintest = design.faintest * (MAX_FIBRES * rules.least_fraction * work.noise[1]) ** 2
+    if evidence < faintest / 2:
+        return
+    started = 0
+    for fibres in range(1, rules.most_fibres + 1):
+        if _score(design, rules, cost - gain, fibres, evidence, caution) > best + rules.margin:
+            return
+        if fibres == 1:
+            started = find_starts(design, rules, work, solver, points)
+        if started == 0:
+            return
+        cost, gain = _fit_model(design, rules, work, points, fibres, fibres <= started)
         if _is_plausible(rules, points[fibres], fibres):
-            scores[fibres] = _temper(design, rules, cost) + penalty
+            scores[fibres] = _score(design, rules, cost, fibres, evidence, caution)
             best = min(best, scores[fibres])
+
+
+@step
+def _fit_model(
+    design: Design, rules: Rules, work: Workspace, points: np.ndarray, fibres: int, started: bool
+) -> tuple[float, float]:
+    """Keep the better of the l1 start and a split of the last model. Returns cost and gain."""
+    cost, gain = np.inf, 0.0
+    if started:
+        cost = descend(design, rules, work, points[fibres], fibres)
         gain = _attainable_gain(design, work)
-        if fibres == 0:
-            later_penalty = (
-                _blend(rules.later_penalty, caution) + _blend(rules.fanning, caution) * gain
-            )
-            later_penalty += rules.occam * np.log(1 + gain / _WEAK_EVIDENCE)
-        penalty += later_penalty if fibres else rules.first_penalty
-        if _temper(design, rules, cost - gain) + penalty > best + rules.margin:
-            break
-        if fibres == 0:
-            most = min(most, find_starts(design, rules, work, solver, points))
-        if fibres == most:
-            break
+    if fibres > 1:
+        split_largest(design, rules, work, points[fibres - 1], fibres - 1, work.rival)
+        rival_cost = descend(design, rules, work, work.rival, fibres)
+        if rival_cost < cost:
+            cost, gain = rival_cost, _attainable_gain(design, work)
+            for i in range(len(work.rival)):
+                points[fibres, i] = work.rival[i]
+    return cost, gain
 
 
 @step
@@ -87,12 +103,19 @@ def _start_isotropic(design: Design, work: Workspace, point: np.ndarray) -> None
 
 
 @step
-def _temper(design: Design, rules: Rules, cost: float) -> float:
-    """Discount a cost far above what noise gives: the voxel may be noisier than thought."""
+def _score(
+    design: Design, rules: Rules, cost: float, fibres: int, evidence: float, caution: float
+) -> float:
+    """A model's cost plus its penalties. ``evidence`` is all that fibres could explain."""
+    later = max(fibres - 1, 0)
+    cost += later * _blend(rules.fanning, caution) * evidence
+    # Discount a cost far above what noise gives: the voxel may be noisier than thought.
     expected, tail = float(design.volumes), rules.noise_tail
-    if cost <= expected:
-        return cost
-    return expected + (tail + expected) * np.log((tail + cost) / (tail + expected))
+    if cost > expected:
+        cost = expected + (tail + expected) * np.log((tail + cost) / (tail + expected))
+    occam = rules.occam * np.log(1 + evidence / _WEAK_EVIDENCE)
+    first = rules.first_penalty if fibres else 0.0
+    return cost + first + later * (_blend(rules.later_penalty, caution) + occam)
 
 
 @step

@@ -32,6 +32,7 @@ class Design(NamedTuple):
     subspace: np.ndarray  # (FEATURES, rows) orthonormal: where fibres can change the signal
     power: np.ndarray  # (FEATURES,) a fibre's mean square along each
     axes: np.ndarray  # (d, 3) the dictionary's directions
+    faintest: float  # the least sum of squares that fibres of total fraction one can leave
     volumes: int
     n_b0: int
 
@@ -51,6 +52,7 @@ class Workspace(NamedTuple):
     factor: np.ndarray  # (parameters, parameters) Cholesky, reciprocals on the diagonal
     change: np.ndarray  # (parameters,)
     trial: np.ndarray  # (POINT,)
+    rival: np.ndarray  # (POINT,) a second start
     clusters: np.ndarray  # (rows + 2, 4) axis and fraction, while starts are merged
     prior: np.ndarray  # (2,) cost and precision of the sharpness prior
     noise: np.ndarray  # (3,) the floor's variance, 1/sigma, and 1/sigma of the b=0 row
@@ -80,6 +82,7 @@ def make_design(dictionary: Dictionary, grey: np.ndarray) -> Design:
         subspace=_pad(subspace),
         power=power.astype(np.float32),
         axes=np.array(dictionary.directions, dtype=np.float64, order="C"),
+        faintest=_faintest_signal(dictionary, isotropic),
         volumes=len(scheme),
         n_b0=int(scheme.n_b0),
     )
@@ -90,7 +93,11 @@ def make_workspace(design: Design) -> Workspace:
     rows = len(design.offset)
     parameters = 3 * MAX_FIBRES + 1 + len(design.isotropic)
     return Workspace(
-        *(np.zeros(rows, np.float32) for _ in range(5)),
+        signal=np.zeros(rows, np.float32),
+        amplitude=np.zeros(rows, np.float32),
+        residual=np.zeros(rows, np.float32),
+        gain=np.zeros(rows, np.float32),
+        cosines=np.zeros(rows, np.float32),
         jacobian=np.zeros((parameters, rows), np.float32),
         tangents=np.zeros((2 * MAX_FIBRES, 3), np.float32),
         normal=np.zeros((parameters, parameters)),
@@ -98,6 +105,7 @@ def make_workspace(design: Design) -> Workspace:
         factor=np.zeros((parameters, parameters)),
         change=np.zeros(parameters),
         trial=np.zeros(POINT, np.float32),
+        rival=np.zeros(POINT, np.float32),
         clusters=np.zeros((rows + 2, 4)),
         prior=np.zeros(2),
         noise=np.zeros(3, np.float32),
@@ -116,6 +124,18 @@ def _signal_subspace(
     subspace[:kept, 1:] = vectors.T[::-1][:kept]
     powers[:kept] = np.maximum(power[::-1][:kept], 0)
     return subspace, powers
+
+
+def _faintest_signal(dictionary: Dictionary, isotropic: np.ndarray) -> float:
+    """Three equal, square fibres come nearest to an isotropic signal. Try them in some poses."""
+    scheme, count = dictionary.scheme, len(dictionary.directions)
+    first = dictionary.directions[: count // 2 : max(count // 24, 1)]
+    second = np.cross(first, dictionary.directions[::-1][: len(first)])
+    second /= np.linalg.norm(second, axis=1, keepdims=True)
+    cosines = scheme.directions @ np.stack([first, second, np.cross(first, second)]).swapaxes(1, 2)
+    signals = dictionary.response.signal(scheme.bvals[:, None], cosines).mean(axis=0)
+    levels = np.linalg.lstsq(isotropic[:, 1:].T, signals, rcond=1e-6)[0]
+    return float(np.sum((signals - isotropic[:, 1:].T @ levels) ** 2, axis=0).min())
 
 
 def _pad(rows: np.ndarray) -> np.ndarray:

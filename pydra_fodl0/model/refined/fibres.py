@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydra_fodl0.model.jit import kernel, step
+from pydra_fodl0.model.jit import kernel, signed, single, step
 from pydra_fodl0.model.refined.descent import factorise, form_normal_equations
 from pydra_fodl0.model.refined.design import FRACTIONS, Design, Workspace
 from pydra_fodl0.model.refined.forward import evaluate, floored, load_voxel
@@ -43,7 +43,7 @@ def read_fibres(
 ) -> None:
     """Fill ``found`` from ``points[voxel, counts[voxel]]``. ``signal`` is not pooled."""
     for voxel in range(len(signal)):
-        fibres = np.int64(counts[voxel])
+        fibres = signed(counts[voxel])
         point, size = points[voxel, fibres], 3 * fibres + 1 + len(design.isotropic)
         load_voxel(design, rules, work, signal[voxel], floor[voxel], variance[voxel])
         evaluate(design, rules, work, point, fibres)
@@ -65,7 +65,7 @@ def read_fibres(
 @step
 def _residual(work: Workspace, residual: np.ndarray) -> float:
     """Fill the weighted volumes' residual, and return their mean variance over sigma²."""
-    lift = np.float32(0)
+    lift = single(0)
     for i in range(len(residual)):
         amplitude = work.amplitude[1 + i]
         expected = floored(amplitude, work.noise[0])

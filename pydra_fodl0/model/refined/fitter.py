@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from pydra_fodl0.model.dictionary import Dictionary, gram_matrix
+from pydra_fodl0.model.jit import kernel_input
 from pydra_fodl0.model.refined.candidates import fit_candidates
 from pydra_fodl0.model.refined.design import POINT, Design, make_design, make_workspace
 from pydra_fodl0.model.refined.fibres import Fibres, make_fibres, read_fibres
@@ -42,7 +43,7 @@ class Fitter:
 
     def fit(self, signal: np.ndarray, floor: np.ndarray, caution: float = 0.0) -> Fibres:
         """The best model of each voxel on its own."""
-        block = np.require(signal, "f4", "CW"), floor, floor**2
+        block = kernel_input(signal), floor, floor**2
         points, scores = self.candidates(*block, np.full_like(floor, caution))
         return self.fibres(*block, points, best_counts(scores))
 
@@ -51,7 +52,7 @@ class Fitter:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The points and scores of `fit_candidates`."""
         points = np.zeros((len(signal), MAX_FIBRES + 1, POINT), np.float32)
-        scores = np.empty(points.shape[:2], np.float32)
+        scores = np.full(points.shape[:2], np.inf, np.float32)
         shared = self.design, self.rules, make_workspace(self.design)
         solver = make_solver(self._matrix, self._gram)
         fit_candidates(*shared, solver, signal, floor, variance, caution, points, scores)

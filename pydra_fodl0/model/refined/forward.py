@@ -5,12 +5,10 @@ The Jacobian's rows, for n fibres: two turns of each axis, the sharpness, then t
 
 import numpy as np
 
-from pydra_fodl0.model.jit import routine, step
+from pydra_fodl0.model.jit import routine, single, step, unsigned
 from pydra_fodl0.model.refined.design import FRACTIONS, SHARPNESS, Design, Workspace
 from pydra_fodl0.model.refined.rules import Rules
 from pydra_fodl0.model.rician import EXCESS, LINEAR, QUADRATIC
-
-_F = np.float32  # a bare Python float would turn a whole loop into double precision
 
 
 @routine
@@ -45,27 +43,27 @@ def load_voxel(
 
 
 @step
-def floored(amplitude: np.float32, variance: np.float32) -> np.float32:
+def floored(amplitude: float, variance: float) -> float:
     """`pydra_fodl0.model.rician.rician_mean`, for a kernel."""
     square = amplitude * amplitude
     ratio = square / variance
-    excess = _F(EXCESS) / (_F(1) + ratio * (_F(LINEAR) + _F(QUADRATIC) * ratio))
-    return np.sqrt(square + variance * (_F(1) + excess))
+    excess = single(EXCESS) / (single(1) + ratio * (single(LINEAR) + single(QUADRATIC) * ratio))
+    return np.sqrt(square + variance * (single(1) + excess))
 
 
 @step
-def dot(first: np.ndarray, second: np.ndarray) -> np.float32:
-    total = _F(0)
+def dot(first: np.ndarray, second: np.ndarray) -> float:
+    total = single(0)
     for i in range(len(first)):
         total += first[i] * second[i]
     return total
 
 
 @step
-def cosine(point: np.ndarray, fibre: int, other: np.ndarray, partner: int) -> np.float32:
+def cosine(point: np.ndarray, fibre: int, other: np.ndarray, partner: int) -> float:
     """Between a fibre of one point and a fibre of another."""
-    a, b = np.uint64(3 * fibre), np.uint64(3 * partner)
-    one, two = np.uint64(1), np.uint64(2)
+    a, b = unsigned(3 * fibre), unsigned(3 * partner)
+    one, two = unsigned(1), unsigned(2)
     return point[a] * other[b] + point[a + one] * other[b + one] + point[a + two] * other[b + two]
 
 
@@ -83,7 +81,7 @@ def _add_fibre(design: Design, work: Workspace, point: np.ndarray, fibre: int, f
         value = signal[i] = _exp(design.offset[i] - sharpness * bend)
         work.amplitude[i] += fraction * value
         by_sharpness[i] -= fraction * value * bend
-    scale = _F(-2) * fraction * sharpness
+    scale = single(-2) * fraction * sharpness
     for turn in range(2 * fibre, 2 * fibre + 2):
         u, v, w = work.tangents[turn, 0], work.tangents[turn, 1], work.tangents[turn, 2]
         by_turn = work.jacobian[turn]
@@ -93,21 +91,21 @@ def _add_fibre(design: Design, work: Workspace, point: np.ndarray, fibre: int, f
 
 
 @step
-def set_tangents(work: Workspace, fibre: int, x: np.float32, y: np.float32, z: np.float32) -> None:
+def set_tangents(work: Workspace, fibre: int, x: float, y: float, z: float) -> None:
     """Complete a unit vector to an orthonormal basis, with no singular direction."""
     first, second = work.tangents[2 * fibre], work.tangents[2 * fibre + 1]
-    sign = _F(1) if z >= 0 else _F(-1)
-    a = _F(-1) / (sign + z)
-    first[0], first[1], first[2] = _F(1) + sign * x * x * a, sign * x * y * a, -sign * x
+    sign = single(1) if z >= 0 else single(-1)
+    a = single(-1) / (sign + z)
+    first[0], first[1], first[2] = single(1) + sign * x * x * a, sign * x * y * a, -sign * x
     second[0], second[1], second[2] = x * y * a, sign + y * y * a, -y
 
 
 @step
-def _exp(x: np.float32) -> np.float32:
+def _exp(x: float) -> float:
     """exp(x) for x up to about 3, as exp(x/16)^16. Unlike the library's, it vectorises."""
-    t = max(x, _F(-16)) * _F(1 / 16)
-    value = _F(1 / 24) + t * (_F(1 / 120) + t * _F(1 / 720))
-    value = _F(1) + t * (_F(1) + t * (_F(1 / 2) + t * (_F(1 / 6) + t * value)))
+    t = max(x, single(-16)) * single(1 / 16)
+    value = single(1 / 24) + t * (single(1 / 120) + t * single(1 / 720))
+    value = single(1) + t * (single(1) + t * (single(1 / 2) + t * (single(1 / 6) + t * value)))
     value *= value
     value *= value
     value *= value
@@ -118,7 +116,7 @@ def _exp(x: np.float32) -> np.float32:
 def _weighted_misfit(design: Design, work: Workspace) -> float:
     """Chi² of the weighted volumes about their Rician means."""
     variance, precision = work.noise[0], work.noise[1]
-    total = _F(0)
+    total = single(0)
     for i in range(len(work.signal)):
         amplitude, weight = work.amplitude[i], precision * design.weighted[i]
         expected = floored(amplitude, variance)
@@ -145,7 +143,8 @@ def _unweighted_misfit(rules: Rules, work: Workspace) -> float:
 @step
 def _sharpness_prior(rules: Rules, work: Workspace, sharpness: float) -> float:
     """Narrow, to leave the evidence of a close crossing; heavy-tailed, to allow dispersion."""
-    stretch = 1 + ((sharpness - 1) / rules.sharpness_spread) ** 2 / rules.sharpness_tail
+    spread = rules.sharpness_spread
+    stretch = 1 + ((sharpness - 1) / spread) ** 2 / rules.sharpness_tail
     work.prior[0] = rules.sharpness_tail * np.log(stretch)
-    work.prior[1] = 1 / (stretch * rules.sharpness_spread**2)
+    work.prior[1] = 1 / (stretch * spread**2)
     return work.prior[0]

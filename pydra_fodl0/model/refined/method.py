@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pydra_fodl0.model.coefficients import Coefficients, concatenate
+from pydra_fodl0.model.jit import kernel_input
 from pydra_fodl0.model.refined import pooling, votes
 from pydra_fodl0.model.refined.correlation import shared_error
 from pydra_fodl0.model.refined.design import FEATURES, POINT
@@ -66,7 +67,7 @@ class _Slab:
         coherence: Coherence,
         threads: int,
     ) -> None:
-        self.grid, self.signal, self.floor = grid, np.require(signal, "f4", "CW"), floor
+        self.grid, self.signal, self.floor = grid, kernel_input(signal), floor
         self.fitter, self.coherence, self.threads = fitter, coherence, threads
         self.variance = np.zeros_like(floor)
         self.points = np.zeros((len(floor), MAX_FIBRES + 1, POINT), np.float32)
@@ -93,7 +94,9 @@ class _Slab:
         chosen = counts.copy()
         inputs = self.grid, self.coherence, self.points, self.scores, counts
         shape = MAX_FIBRES + 1, MAX_FIBRES
-        self._map(rows, lambda *bounds: votes.vote(*bounds, *inputs, np.zeros(shape), chosen))
+        self._map(
+            rows, lambda first, last: votes.vote(first, last, *inputs, np.zeros(shape), chosen)
+        )
         return chosen
 
     def read(self, rows: range, counts: np.ndarray, chosen: np.ndarray) -> Coefficients:

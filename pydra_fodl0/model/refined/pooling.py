@@ -5,13 +5,12 @@ Kernels work on the voxels from ``first`` up to ``last`` of arrays that cover th
 
 import numpy as np
 
-from pydra_fodl0.model.jit import kernel, step
+from pydra_fodl0.model.jit import kernel, single, step
 from pydra_fodl0.model.refined.design import Design
 from pydra_fodl0.model.refined.forward import dot
 from pydra_fodl0.model.refined.neighbours import SIDES, Grid, neighbour, ramp
 from pydra_fodl0.model.refined.rules import Coherence
 
-_F = np.float32
 _LEAST_SHARED = 0.01  # choosing neighbours by likeness picks those with like noise
 
 
@@ -46,7 +45,7 @@ def weigh_neighbours(
             other = neighbour(grid, voxel, side)
             weights[voxel, side] = 0
             if other >= 0:
-                noise = _F((1 - coherence.shared) * (variance + floor[other] ** 2) + slack)
+                noise = single((1 - coherence.shared) * (variance + floor[other] ** 2) + slack)
                 difference = _difference(design, own, features[other], noise)
                 trust = grid.nearness[side] * min(variance / floor[other] ** 2, 1)
                 weights[voxel, side] = trust * ramp(difference, coherence.alike)
@@ -77,8 +76,8 @@ def pool(
     shared = max(coherence.shared, _LEAST_SHARED)
     for voxel in range(first, last):
         smoothness = _local_mean(grid, sameness, voxel)
-        gate, mean = _F(ramp(smoothness, coherence.gate)), pooled[voxel - first]
-        total, squares = _F(1), floor[voxel] ** 2
+        gate, mean = single(ramp(smoothness, coherence.gate)), pooled[voxel - first]
+        total, squares = single(1), floor[voxel] ** 2
         for i in range(len(mean)):
             mean[i] = signal[voxel, i]
         for side in range(SIDES):
@@ -89,8 +88,8 @@ def pool(
                 squares += (weight * floor[other]) ** 2
                 for i in range(len(mean)):
                     mean[i] += weight * signal[other, i]
-        theirs = _F((1 - coherence.own_weight) / total)
-        own = _F(coherence.own_weight)
+        theirs = single((1 - coherence.own_weight) / total)
+        own = single(coherence.own_weight)
         for i in range(len(mean)):
             mean[i] = theirs * mean[i] + own * signal[voxel, i]
         independent = theirs**2 * squares + own * (own + 2 * theirs) * floor[voxel] ** 2
@@ -99,21 +98,21 @@ def pool(
 
 
 @step
-def _difference(design: Design, own: np.ndarray, other: np.ndarray, noise: np.float32) -> float:
+def _difference(design: Design, own: np.ndarray, other: np.ndarray, noise: float) -> float:
     """How far apart two signals are, in standard deviations beyond what noise would give.
 
     Components count by how far a fibre's signal rises above the noise in them. Noise in S0
     scales a whole signal, and so adds to the variance of the large components.
     """
-    by_s0 = _F(0.25 / design.n_b0)
-    distance = mean = spread = _F(0)
+    by_s0 = single(0.25 / design.n_b0)
+    distance = mean = spread = single(0)
     for k in range(len(own)):
         weight = design.power[k] / (design.power[k] + noise)
         level, gap = own[k] + other[k], own[k] - other[k]
-        distance += weight * gap * gap / (noise * (_F(1) + by_s0 * level * level))
+        distance += weight * gap * gap / (noise * (single(1) + by_s0 * level * level))
         mean += weight
         spread += weight * weight
-    return (distance - mean) / np.sqrt(_F(2) * spread + _F(1e-12))
+    return (distance - mean) / np.sqrt(single(2) * spread + single(1e-12))
 
 
 @step

@@ -16,21 +16,22 @@ class Rules(NamedTuple):
     most_fibres: int = MAX_FIBRES
     first_penalty: float = 8.5
     later_penalty: tuple[float, float] = (3.2, 5.8)
-    fanning: tuple[float, float] = (0.0006, 0.005)  # a later fibre pays this share of the evidence
-    occam: float = 0.9  # and this times its logarithm
+    fanning: tuple[float, float] = (0.001, 0.005)  # a later fibre pays this share of the evidence
+    occam: float = 0.8  # and this times its logarithm
     margin: float = 3.0  # a model that must lose by more is not fitted for the vote
     least_fraction: float = 0.1
     least_share: float = 0.2  # of the largest fibre
     largest_cosine: float = math.cos(math.radians(20))  # between two fibres
     sharpness_spread: float = 0.05  # scale of its Student-t prior about one
-    sharpness_tail: float = 4.0
-    s0_error: float = 0.01  # of S0, beyond its noise
+    sharpness_tail: float = 5.0
+    s0_error: float = 0.025  # of S0, beyond its noise
     s0_tail: float = 6.0  # of the b=0 row's Student-t loss
     noise_tail: float = 10.0  # how many volumes' worth of trust the noise level gets
-    model_error: float = 0.01  # of the signal: keeps noise-free data from earning every fibre
+    model_error: float = 0.006  # of the signal: keeps noise-free data from earning every fibre
     tolerance: float = 0.2  # a fit stops when a step would gain less
     budget: float = 6.0  # of the reweighted-l1 start; a tighter one loses third fibres
     rounds: int = 3
+    start_slack: float = 0.03  # in sigmas: the start ignores atoms with a smaller gradient
 
 
 class Coherence(NamedTuple):
@@ -40,15 +41,15 @@ class Coherence(NamedTuple):
     own_weight: float = 0.0  # share of a pooled signal that is reserved for the voxel itself
     least_caution: float = 0.0
     reach: float = 1.5  # of the Gaussian weight by distance, in shortest voxel edges
-    slack: float = 0.04  # of the signal: a difference that small counts as noise
+    slack: float = 0.06  # of the signal: a difference that small counts as noise
     alike: tuple[float, float] = (3.0, -0.5)  # pooling weight, by difference in deviations
     same: tuple[float, float] = (1.0, -0.5)  # a stricter test, which measures smoothness
     gate: tuple[float, float] = (0.1, 0.22)  # pooling is on, by smoothness
-    rough: tuple[float, float] = (0.45, 0.15)  # caution, by smoothness
+    rough: tuple[float, float] = (0.35, 0.15)  # caution, by smoothness
     backing: tuple[float, float] = (math.cos(math.radians(16)), math.cos(math.radians(8)))
-    bonus: float = 11.0  # for a fibre that all the neighbours have
+    bonus: float = 14.0  # for a fibre that all the neighbours have
     malus: float = 4.0  # for any fibre, where the neighbours agree on some
-    most_credit: float = 3.0  # under any penalty: the voxel's own signal must show each fibre
+    most_credit: float = 6.0  # about a penalty, so that agreement alone adds no fibre
     kinship: float = math.cos(math.radians(30))  # within this, a neighbour's fibre is the same
     pull: tuple[float, float] = (0.2, 0.5)  # neighbours steer a fibre, by the share that has it
     drift: float = 0.08  # radians by which a fibre may differ from its neighbours' mean
@@ -60,10 +61,13 @@ def allow_for_shared_error(rules: Rules, correlation: float) -> tuple[Rules, Coh
     """The constants for a scan in which the errors of neighbours have this correlation.
 
     Independent noise gives the defaults. Shared error does not average out, and it marks a scan
-    that the model fits only roughly. Each voxel then keeps more of its own signal, later fibres
-    need more evidence, and a first one less, since the noise level holds that misfit too.
+    that the model fits only roughly. Each voxel then keeps more of its own signal, votes count
+    for less, later fibres need more evidence, and a first one needs less, since the noise level
+    holds that misfit too.
     """
     shared = max(correlation - 0.02, 0.0)  # the estimate's own error
     roughly = min(shared / 0.13, 1.0)
-    coherence = Coherence(shared, own_weight=min(2 * shared, 0.5), least_caution=1.3 * roughly)
+    own = min(2 * shared, 0.5)
+    coherence = Coherence(shared, own_weight=own, least_caution=1.5 * roughly)
+    coherence = coherence._replace(bonus=(1 - own) * coherence.bonus)
     return rules._replace(first_penalty=rules.first_penalty - 2 * roughly), coherence

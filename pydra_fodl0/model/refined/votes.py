@@ -7,7 +7,7 @@ models that were fitted to the voxel's own signal, and where they are unrelated 
 
 import numpy as np
 
-from pydra_fodl0.model.jit import kernel, step
+from pydra_fodl0.model.jit import kernel, single, step
 from pydra_fodl0.model.refined.forward import cosine
 from pydra_fodl0.model.refined.neighbours import SIDES, Grid, neighbour, ramp
 from pydra_fodl0.model.refined.rules import MAX_FIBRES, Coherence
@@ -145,7 +145,7 @@ def _kin(
 @step
 def _closest(point: np.ndarray, fibres: int, other: np.ndarray, partner: int) -> tuple[int, float]:
     """The fibre of ``point`` nearest to one of ``other``, and the cosine between them."""
-    best, closeness = 0, np.float32(0)
+    best, closeness = 0, single(0)
     for fibre in range(fibres):
         value = cosine(point, fibre, other, partner)
         if abs(value) > abs(closeness):
