@@ -20,7 +20,7 @@ _LEAST_NOISE = 1e-4  # of the median S0
 # A missed fibre would count as noise and so hide further fibres. These rules err the other way,
 # and do not lean on grey matter's signal, which is not known yet.
 _RULES = Rules(
-    first_penalty=6.5,
+    first_penalty=7.5,
     later_penalty=(2.5, 2.5),
     fanning=(0.0, 0.0),
     occam=0.0,
@@ -28,7 +28,7 @@ _RULES = Rules(
     least_fraction=0.08,
     least_share=0.0,
     largest_cosine=1.0,
-    sharpness_spread=0.12,
+    sharpness_spread=(0.12, 0.12),
     s0_error=0.3,
 )
 _FREEDOM_PER_FIBRE = 3.4  # its three parameters, and a share for having been chosen

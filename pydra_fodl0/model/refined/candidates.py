@@ -5,7 +5,7 @@ import numpy as np
 from pydra_fodl0.model.jit import kernel, signed, step
 from pydra_fodl0.model.refined.descent import descend
 from pydra_fodl0.model.refined.design import FRACTIONS, SHARPNESS, Design, Workspace
-from pydra_fodl0.model.refined.forward import cosine, dot, load_voxel
+from pydra_fodl0.model.refined.forward import blend, cosine, dot, load_voxel
 from pydra_fodl0.model.refined.rules import MAX_FIBRES, Rules
 from pydra_fodl0.model.refined.starts import find_starts, split_largest
 from pydra_fodl0.model.solver import Solver
@@ -33,7 +33,9 @@ def fit_candidates(
     keeps the score it came with, which should be infinity.
     """
     for voxel in range(len(signal)):
-        load_voxel(design, rules, work, signal[voxel], floor[voxel], variance[voxel])
+        load_voxel(
+            design, rules, work, signal[voxel], floor[voxel], variance[voxel], caution[voxel]
+        )
         _fit_voxel(design, rules, work, solver, caution[voxel], points[voxel], scores[voxel])
 
 
@@ -89,11 +91,6 @@ def _fit_model(
 
 
 @step
-def _blend(ends: tuple[float, float], share: float) -> float:
-    return ends[0] + share * (ends[1] - ends[0])
-
-
-@step
 def _start_isotropic(design: Design, work: Workspace, point: np.ndarray) -> None:
     """Grey matter to match the mean signal, and CSF for the rest."""
     level = dot(work.signal, design.weighted) / dot(design.isotropic[0], design.weighted)
@@ -108,14 +105,14 @@ def _score(
 ) -> float:
     """A model's cost plus its penalties. ``evidence`` is all that fibres could explain."""
     later = max(fibres - 1, 0)
-    cost += later * _blend(rules.fanning, caution) * evidence
+    cost += later * blend(rules.fanning, caution) * evidence
     # Discount a cost far above what noise gives: the voxel may be noisier than thought.
     expected, tail = float(design.volumes), rules.noise_tail
     if cost > expected:
         cost = expected + (tail + expected) * np.log((tail + cost) / (tail + expected))
     occam = rules.occam * np.log(1 + evidence / _WEAK_EVIDENCE)
     first = rules.first_penalty if fibres else 0.0
-    return cost + first + later * (_blend(rules.later_penalty, caution) + occam)
+    return cost + first + later * (blend(rules.later_penalty, caution) + occam)
 
 
 @step

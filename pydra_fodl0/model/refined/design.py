@@ -54,7 +54,7 @@ class Workspace(NamedTuple):
     trial: np.ndarray  # (POINT,)
     rival: np.ndarray  # (POINT,) a second start
     clusters: np.ndarray  # (rows + 2, 4) axis and fraction, while starts are merged
-    prior: np.ndarray  # (2,) cost and precision of the sharpness prior
+    prior: np.ndarray  # (3,) the sharpness prior's cost, precision and spread
     noise: np.ndarray  # (3,) the floor's variance, 1/sigma, and 1/sigma of the b=0 row
 
 
@@ -107,7 +107,7 @@ def make_workspace(design: Design) -> Workspace:
         trial=np.zeros(POINT, np.float32),
         rival=np.zeros(POINT, np.float32),
         clusters=np.zeros((rows + 2, 4)),
-        prior=np.zeros(2),
+        prior=np.zeros(3),
         noise=np.zeros(3, np.float32),
     )
 

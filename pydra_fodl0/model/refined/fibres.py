@@ -45,7 +45,7 @@ def read_fibres(
     for voxel in range(len(signal)):
         fibres = signed(counts[voxel])
         point, size = points[voxel, fibres], 3 * fibres + 1 + len(design.isotropic)
-        load_voxel(design, rules, work, signal[voxel], floor[voxel], variance[voxel])
+        load_voxel(design, rules, work, signal[voxel], floor[voxel], variance[voxel], 1.0)
         evaluate(design, rules, work, point, fibres)
         found.share[voxel] = _residual(work, found.residual[voxel])
         last = FRACTIONS + fibres + len(design.isotropic) - 1

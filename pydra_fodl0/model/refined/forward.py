@@ -31,7 +31,13 @@ def evaluate(
 
 @step
 def load_voxel(
-    design: Design, rules: Rules, work: Workspace, signal: np.ndarray, floor: float, variance: float
+    design: Design,
+    rules: Rules,
+    work: Workspace,
+    signal: np.ndarray,
+    floor: float,
+    variance: float,
+    caution: float,
 ) -> None:
     """Start on (m,) S/S0 with this error variance, over a noise floor of sigma ``floor``."""
     work.signal[0] = 1
@@ -40,6 +46,13 @@ def load_voxel(
     variance += rules.model_error**2 * dot(signal, signal) / len(signal)
     work.noise[0], work.noise[1] = floor * floor, 1 / np.sqrt(variance)
     work.noise[2] = 1 / np.sqrt(variance / design.n_b0 + rules.s0_error**2)
+    work.prior[2] = blend(rules.sharpness_spread, caution)
+
+
+@step
+def blend(pair: tuple[float, float], caution: float) -> float:
+    """The value of one of the `Rules` at this caution."""
+    return pair[0] + caution * (pair[1] - pair[0])
 
 
 @step
@@ -143,7 +156,7 @@ def _unweighted_misfit(rules: Rules, work: Workspace) -> float:
 @step
 def _sharpness_prior(rules: Rules, work: Workspace, sharpness: float) -> float:
     """Narrow, to leave the evidence of a close crossing; heavy-tailed, to allow dispersion."""
-    spread = rules.sharpness_spread
+    spread = work.prior[2]
     stretch = 1 + ((sharpness - 1) / spread) ** 2 / rules.sharpness_tail
     work.prior[0] = rules.sharpness_tail * np.log(stretch)
     work.prior[1] = 1 / (stretch * spread**2)

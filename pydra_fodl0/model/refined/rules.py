@@ -22,8 +22,8 @@ class Rules(NamedTuple):
     least_fraction: float = 0.1
     least_share: float = 0.2  # of the largest fibre
     largest_cosine: float = math.cos(math.radians(20))  # between two fibres
-    sharpness_spread: float = 0.05  # scale of its Student-t prior about one
-    sharpness_tail: float = 5.0
+    sharpness_spread: tuple[float, float] = (0.045, 0.065)  # of its Student-t prior about one
+    sharpness_tail: float = 4.5
     s0_error: float = 0.025  # of S0, beyond its noise
     s0_tail: float = 6.0  # of the b=0 row's Student-t loss
     noise_tail: float = 10.0  # how many volumes' worth of trust the noise level gets

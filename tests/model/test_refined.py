@@ -1,0 +1,128 @@
+"""The refined method against simulated truth. The study's tests hold it to its targets."""
+
+import math
+from dataclasses import fields
+
+import numpy as np
+import pytest
+
+from pydra_fodl0 import InputError, Settings
+from pydra_fodl0.evaluation import signals
+from pydra_fodl0.evaluation.phantoms import bundle_phantom, simulate, unrelated_phantom
+from pydra_fodl0.evaluation.scores import score
+from pydra_fodl0.evaluation.tissue import Tissue, draw_voxels, shuffle_into_volume
+from pydra_fodl0.model.coefficients import concatenate
+from pydra_fodl0.model.fit import fit_voxels
+from pydra_fodl0.model.reconstruct import reconstruct
+from pydra_fodl0.model.refined.neighbours import make_grid
+from pydra_fodl0.model.response import Response
+from pydra_fodl0.model.voxels import gather
+
+TENSOR = signals.tensor(1.7e-3, 0.3e-3)
+RESPONSE = Response(2000, 1.7e-3, 0.3e-3, 1.0)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        signals.shelled_table({2000: 30}),
+        signals.shelled_table({1000: 20, 2000: 20, 3000: 20}),
+        signals.unshelled_table(60),
+    ],
+    ids=["one shell", "three shells", "no shells"],
+)
+def test_noise_free_voxels_are_recovered_off_the_grid(prepare, table):
+    voxels, truth = prepare(unrelated_phantom(300, table, snr=math.inf, kernel=TENSOR))
+    fit = fit_voxels(voxels, Settings())
+    scores = score(fit.peaks.vectors, truth)
+    assert scores.success > 99
+    assert scores.angular_error < 0.5
+    assert scores.empty == 100
+    np.testing.assert_allclose(fit.coefficients.total, 1, atol=0.03)
+
+
+def test_partial_volumes_get_their_fractions(prepare):
+    groups = [
+        draw_voxels(500, [0.7, 0.3], angles=70, grey=0.25, csf=0.15),
+        draw_voxels(500, grey=1.0),
+    ]
+    table = signals.shelled_table({1000: 30, 2500: 30}, n_b0=6)
+    voxels, truth = prepare(simulate(shuffle_into_volume(groups)[0], table, snr=100, kernel=TENSOR))
+    fit, mixed = fit_voxels(voxels, Settings(), response=RESPONSE), truth.any(axis=(1, 2))
+    np.testing.assert_allclose(fit.peaks.fractions[mixed].mean(axis=0), [0.42, 0.18, 0], atol=0.02)
+    assert fit.coefficients.grey[mixed].mean() == pytest.approx(0.25, abs=0.04)
+    assert fit.coefficients.csf[mixed].mean() == pytest.approx(0.15, abs=0.03)
+
+
+def test_restricted_isotropic_tissue_gets_no_fibres(prepare):
+    phantom = bundle_phantom((24, 24, 8), kernel=TENSOR)
+    lesion = (phantom.grey == 1) & (np.indices(phantom.grey.shape)[1] > 19)
+    clean = np.broadcast_to(1000 * np.exp(-0.35e-3 * phantom.bvals), phantom.data[lesion].shape)
+    phantom.data[lesion] = signals.add_rician_noise(clean, 40, np.random.default_rng(0))
+    voxels, _ = prepare(phantom)
+    fit = fit_voxels(voxels, Settings())
+    assert np.mean(fit.peaks.counts[gather(lesion, voxels.mask)] == 0) > 0.95
+    assert fit.coefficients.total.max() <= 1.101
+
+
+def test_the_edge_between_two_bundles_stays_sharp(prepare):
+    fibres = np.zeros((12, 12, 6, 3, 3))
+    fibres[:6, ..., 0, :], fibres[6:, ..., 0, :] = (0, 1, 0), (0, 0.7071, 0.7071)
+    empty = np.zeros(fibres.shape[:3])
+    voxels, truth = prepare(simulate(Tissue(fibres, empty, empty), kernel=TENSOR))
+    edge = np.isin(voxels.positions[:, 0], (5, 6))
+    alone, together = (
+        score(fit_voxels(voxels, Settings(spatial=on)).peaks.vectors[edge], truth[edge])
+        for on in (False, True)
+    )
+    assert together.success > 98
+    assert together.angular_error < 0.6 * alone.angular_error
+
+
+def test_distant_slices_of_thick_voxels_count_for_little():
+    grid = make_grid(np.zeros((1, 3), np.int32), np.diag([1.0, 1, 5, 1]), reach=1.5)
+    in_plane = np.abs(grid.strides) <= 4
+    assert in_plane.sum() == 8
+    assert grid.nearness[in_plane].min() > 0.75
+    assert grid.nearness[~in_plane].max() < 0.01
+
+
+def test_k_bounds_the_count(prepare):
+    voxels, _ = prepare(unrelated_phantom(200))
+    assert [fit_voxels(voxels, Settings(k=k)).peaks.counts.max() for k in (1, 2, 5)] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("sigma", [0.0, 1e-6, 1e9])
+def test_an_absurd_noise_level_gives_finite_results(prepare, sigma):
+    voxels, _ = prepare(unrelated_phantom(40))
+    found = fit_voxels(voxels, Settings(sigma=sigma)).coefficients
+    assert all(np.isfinite(getattr(found, field.name)).all() for field in fields(found))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [Settings(), Settings(spatial=False), Settings(method="l2l0"), Settings(method="l2l1")],
+    ids=["refined", "no spatial", "l2l0", "l2l1"],
+)
+def test_chunks_and_threads_change_no_bit(prepare, settings):
+    voxels, _ = prepare(bundle_phantom((16, 16, 20), air=True, snr=15))
+    whole = fit_voxels(voxels, settings)
+    done = []
+    options = {"sigma": whole.sigma, "threads": 3, "progress": done.append}
+    parts = concatenate(
+        [
+            reconstruct(voxels, whole.dictionary, settings, start=start, stop=stop, **options)
+            for start, stop in [(0, 1), (1, 777), (777, 1400), (1400, None)]
+        ]
+    )
+    assert sum(done) == len(voxels)
+    for field in fields(parts):
+        expected = getattr(whole.coefficients, field.name)
+        np.testing.assert_array_equal(getattr(parts, field.name), expected)
+
+
+def test_a_dictionary_for_another_table_is_refused(prepare):
+    voxels, _ = prepare(unrelated_phantom(40))
+    other, _ = prepare(unrelated_phantom(40, signals.shelled_table({1000: 30})))
+    with pytest.raises(InputError, match="another gradient table"):
+        reconstruct(voxels, fit_voxels(other, Settings(method="l2l0")).dictionary, Settings())

@@ -1,0 +1,1 @@
+"""Times the command and the solver beside MRtrix, DIPY and SPAMS."""
