@@ -64,7 +64,7 @@ def match_peaks(peaks: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.nd
     found, true = _axes(peaks), _axes(truth)
     absent = 1e3  # degrees: so costly that padding is paired only when nothing else is left
     costs = np.degrees(np.arccos(np.minimum(np.abs(true @ found.swapaxes(1, 2)), 1)))
-    real = true.any(axis=2)[:, :, None] & found.any(axis=2)[:, None, :]
+    real = (peak_lengths(true) > 0)[:, :, None] & (peak_lengths(found) > 0)[:, None, :]
     costs[~real] = absent
     angles, partners = np.full(true.shape[:2], absent), np.full(true.shape[:2], -1)
     for voxel in np.flatnonzero(real.any(axis=(1, 2))):

@@ -36,7 +36,7 @@ def draw_voxels(
     shares = np.sort(np.asarray(fractions, dtype=float))[::-1]
     if len(shares) > MOST_FIBRES or grey + csf > 1 or not (len(shares) or grey + csf == 1):
         raise ValueError(f"no voxel holds fibres {fractions}, grey {grey} and CSF {csf}")
-    cosines = np.cos(np.radians(np.linspace(*np.broadcast_to(angles, 2), num=count)))
+    cosines = np.cos(np.radians(np.linspace(np.min(angles), np.max(angles), count)))
     # The rows of a Gram matrix's Cholesky factor are unit vectors with those cosines.
     axes = np.linalg.cholesky(np.eye(3) + cosines[:, None, None] * (1 - np.eye(3)))
     turns = Rotation.random(count, rng=np.random.default_rng(seed)).as_matrix()

@@ -131,8 +131,10 @@ def _beyond_two_fibres(series: Series) -> Iterator[Claim]:
 
     rise = get("l2l0-k5", "pd", conditions.TWO) - get(_L0, "pd", conditions.TWO)
     yield Claim("Raising k from 3 to 5 changes nothing", "Rise in two-fibre Pd", rise, below=2)
-    empty = get(_L0, "empty", conditions.CSF)
-    yield Claim("L2L0 puts no fibres in CSF", "Voxels left empty, %", empty, above=90)
+    fibres = partial(get, column="fibre_sum", group=conditions.CSF)
+    quantity = "Fibre fraction in pure CSF"
+    yield Claim("L2L0 explains CSF by its isotropic atom", quantity, fibres(_L0), below=0.1)
+    yield Claim("L2L2 explains it by false fibres", quantity, fibres(_L2), above=0.1)
 
 
 def _real(series: Series, names: list[str]) -> Iterator[Claim]:

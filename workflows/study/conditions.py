@@ -6,7 +6,7 @@ from math import inf
 
 from workflows.study.peers import PEERS
 from workflows.study.real import Brain, Halves, Isbi, Repeats, Subsampled
-from workflows.study.simulated import Bundles, Kind, Unrelated
+from workflows.study.simulated import Bundles, Kind, Unrelated, UnshelledBundles
 
 Source = Unrelated | Bundles | Isbi | Subsampled | Halves | Repeats | Brain
 
@@ -133,6 +133,8 @@ def _tissues(size: Size) -> Iterator[Condition]:
     }
     for seed, (name, options) in enumerate(variants.items(), start=1400):
         yield Condition(name, Bundles(seed=seed, shape=size.shape, **options))
+    source = UnshelledBundles(seed=1450, shape=size.shape)
+    yield Condition("no shells, b from 500 to 3000", source, peers=())  # MRtrix needs shells
 
 
 def _dispersion(size: Size) -> Iterator[Condition]:

@@ -165,4 +165,6 @@ def _legend(figure: Figure, axes: Axes) -> None:
     handles, names = axes.get_legend_handles_labels()
     if handles:
         columns = len(names) if len(names) <= 6 else 4
-        figure.legend(handles, names, loc="outside upper center", ncols=columns, frameon=False)
+        figure.legend(
+            handles, names, loc="outside upper center", ncols=columns, frameon=False, fontsize=9
+        )

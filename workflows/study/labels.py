@@ -26,6 +26,7 @@ SCORES = {
     "success": "Success rate (%)",
     "empty": "Left empty (%)",
     "same_count": "Same count (%)",
+    "median_angle": "Angle to the tensor (°)",
     "total": "Sum of fractions",
     "nmse": "NMSE",
 }

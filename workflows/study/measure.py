@@ -117,10 +117,13 @@ def _against_each_other(first: Tree, second: Tree) -> Iterator[Row]:
 
 
 def _describe(fit: Tree) -> Row:
-    """The distribution of counts in percent, and the mean sum of fractions and NMSE."""
+    """The distribution of counts in percent, and the means of our methods' maps."""
     counts = np.minimum(count_peaks(fit["peaks"]), 4)
     shares = {f"found_{count}": mean(100 * (counts == count)) for count in range(5)}
-    return shares | {name: mean(fit[name]) for name in ("total", "nmse") if name in fit}
+    if "total" not in fit:
+        return shares
+    means = {name: mean(fit[name]) for name in ("total", "nmse")}
+    return shares | means | {"fibre_sum": mean(peak_lengths(fit["peaks"]).sum(axis=1))}
 
 
 def _largest(peaks: np.ndarray) -> np.ndarray:

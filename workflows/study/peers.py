@@ -3,8 +3,6 @@
 Each gets its responses from the scan's `tissues`, which in a simulation are the true ones.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from dipy.core.gradients import gradient_table, unique_bvals_tolerance
 from dipy.core.sphere import HemiSphere
@@ -73,7 +71,7 @@ def _rumba(scan: Scan, iterations: int, *, use_tv: bool) -> np.ndarray:
     """On one of each antipodal pair of DIPY's default 724 directions, which halves the time."""
     table = gradient_table(scan.bvals, bvecs=scan.bvecs, b0_threshold=_B0)
     fibre = scan.tissues["fibre"]
-    masks: Sequence[np.ndarray] = [fibre, *(scan.tissues.get(n, fibre) for n in ("grey", "csf"))]
+    masks = [fibre, *(scan.tissues.get(n, fibre) for n in ("grey", "csf"))]
     white, grey, csf = response_from_mask_msmt(table, scan.data, *masks)
     shells = len(unique_bvals_tolerance(scan.bvals)) - 1
     model = RumbaSDModel(

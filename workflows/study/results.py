@@ -11,7 +11,7 @@ _KEYS = ("part", "condition", "method", "group")
 _COLUMNS = (
     *_KEYS,
     *("voxels", "success", "pd", "n_plus", "n_minus", "angular_error", "isotropic_voxels", "empty"),
-    *("total", "nmse", "coverage", "sigma_ratio", "same_count", "median_angle"),
+    *("total", "fibre_sum", "nmse", "coverage", "sigma_ratio", "same_count", "median_angle"),
     *(f"found_{count}" for count in range(5)),
     *("beta", "setting"),
 )

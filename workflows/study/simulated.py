@@ -117,6 +117,15 @@ class Bundles(Simulation):
         return {"scan": _as_scan(phantom, groups_by_count(phantom.counts), tissues)}
 
 
+class UnshelledBundles(Bundles):
+    """The same, with each direction at a b-value of its own."""
+
+    def options(self, spread: float) -> dict:
+        """The arguments of `simulate`."""
+        count = sum(directions for _, directions in self.shells)
+        return super().options(spread) | {"table": signals.unshelled_table(count)}
+
+
 def groups_by_count(counts: np.ndarray) -> dict[str, np.ndarray]:
     """The voxels with each true number of fibres."""
     return {f"{n} true": counts == n for n in np.unique(counts)}

@@ -23,7 +23,13 @@ _BLOCK = re.compile(r"(<!-- study: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _FORMATS = dict.fromkeys(("total", "sigma_ratio", "n_plus", "n_minus"), ".2f")
 _MAIN = ("success", "angular_error", "empty")
 _COUNT = ("pd", "angular_error")
-_MARGINS = {"success": 2.0, "empty": 2.0, "same_count": 2.0, "angular_error": -0.3}
+_MARGINS = {
+    "success": 2.0,
+    "empty": 2.0,
+    "same_count": 2.0,
+    "angular_error": -0.3,
+    "median_angle": -0.3,
+}
 _PART_TITLES = {"paper": "two fibres", "isbi": "ISBI 2012", "tissues": "curved"}
 
 
@@ -143,18 +149,23 @@ def _cones(results: Results) -> str:
 
 
 def _better(results: Results) -> Iterator[list[str]]:
-    """Wherever some peer, at either threshold, leads the default by more than a small margin."""
-    for part in (part for part in PARTS if part not in ("subsampling", "brains")):
-        grouped = part in ("unrelated", "mixtures", "dispersion")
-        groups = results.distinct("group", part=part)[1:] if grouped else ["all"]
-        for name, group, score in product(
-            results.distinct("condition", part=part), groups, _MARGINS
-        ):
-            get = partial(results.value, part, name, group=group)
+    """Each case in which a peer leads by more than a small margin, by the first such score."""
+    for part, name, group in _compared_cases(results):
+        get = partial(results.value, part, name, group=group)
+        for score in _MARGINS:
             if peer := _leader(get, score):
-                title = _title(part, name) + (f": {group}" if grouped else "")
+                title = _title(part, name) + ("" if group == "all" else f": {group}")
                 ours, theirs = (f"{get(method, score):.1f}" for method in ("refined", peer))
                 yield [title, labels.SCORES[score], ours, labels.METHODS[peer], theirs]
+                break
+
+
+def _compared_cases(results: Results) -> Iterator[tuple[str, str, str]]:
+    groups = {part: ["all"] for part in PARTS} | {"brains": [COHERENT], "subsampling": []}
+    for part in ("unrelated", "mixtures", "dispersion"):
+        groups[part] = results.distinct("group", part=part)[1:]
+    for part in PARTS:
+        yield from product([part], results.distinct("condition", part=part), groups[part])
 
 
 def _leader(get: partial[float], score: str) -> str | None:
@@ -169,9 +180,9 @@ def _leader(get: partial[float], score: str) -> str | None:
 
 
 def _claim(claim: Claim) -> list[str]:
-    ends = dict.fromkeys(f"{round(f(claim.values), 2):g}" for f in (min, max))
+    ends = dict.fromkeys(f"{float(f'{end(claim.values):.3g}'):g}" for end in (min, max))
     bounds = {"over": claim.above, "under": claim.below}
-    test = " and ".join(f"{word} {b:.4g}" for word, b in bounds.items() if math.isfinite(b))
+    test = " and ".join(f"{word} {round(b, 2):g}" for word, b in bounds.items() if math.isfinite(b))
     cases = f"{claim.held} of {len(claim.values)}"
     verdict = f"**{claim.verdict}**"
     return [claim.statement, verdict, f"{claim.quantity}: {test}", " to ".join(ends), cases]
