@@ -13,12 +13,12 @@ from pydra_fodl0.errors import InputError
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.dictionary import Dictionary
 from pydra_fodl0.model.harmonics import sh_basis
+from pydra_fodl0.model.peaks import THRESHOLDS
 from pydra_fodl0.model.sphere import half_sphere
 
 _LMAX = 8
 _SEARCH_AXES = 2000  # about 3 degrees apart
 _LEAST_MAXIMUM = 0.05  # of the largest: peak extraction applies the real threshold
-_PEAK_THRESHOLD = 0.2
 
 
 class Deconvolution:
@@ -73,5 +73,5 @@ class Deconvolution:
             relative_peak_threshold=_LEAST_MAXIMUM,
             min_separation_angle=15,
         )
-        kept = heights[heights >= _PEAK_THRESHOLD * heights.max(initial=0)]
+        kept = heights[heights >= THRESHOLDS["l2l2"] * heights.max(initial=0)]
         return axes.reshape(-1, 3), heights * total / max(kept.sum(), 1e-12)

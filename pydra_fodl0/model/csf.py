@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pydra_fodl0.errors import InputError
 from pydra_fodl0.model.rician import rician_mean, variance_share
 from pydra_fodl0.model.selection import highest, interior
 from pydra_fodl0.model.tensor import fractional_anisotropy, mean_diffusivity
@@ -23,13 +22,21 @@ def estimate_csf(
     ``region`` is (n,) bool. Without it, the ventricles are sought.
     """
     chosen = _find_ventricles(voxels) if region is None else np.flatnonzero(region)
-    if len(chosen):
-        spread = chosen[:: 1 + len(chosen) // 5000]
-        return _fit_diffusivity(voxels, spread), chosen, []
-    if region is not None:
-        raise InputError("The CSF mask has no usable voxel inside the brain mask.")
-    warning = f"No CSF was found, so its diffusivity is taken as {FREE_WATER} mm²/s (free water)."
-    return FREE_WATER, chosen, [warning]
+    if not len(chosen):
+        warning = f"No CSF was found, so its diffusivity is taken as {FREE_WATER} mm²/s."
+        return FREE_WATER, chosen, [warning]
+    warnings = []
+    if np.mean(_is_fluid(voxels)[chosen]) < 0.5:
+        warnings.append(
+            "Most of the CSF mask diffuses no faster than tissue, so CSF fractions may be wrong. "
+            "The mask should hold pure CSF, such as the middle of the lateral ventricles."
+        )
+    return _fit_diffusivity(voxels, chosen[:: 1 + len(chosen) // 5000]), chosen, warnings
+
+
+def _is_fluid(voxels: Voxels) -> np.ndarray:
+    diffusivity = mean_diffusivity(voxels.tensors)
+    return diffusivity > _CONTRAST * np.quantile(diffusivity, 0.25)
 
 
 def _find_ventricles(voxels: Voxels) -> np.ndarray:
@@ -37,7 +44,7 @@ def _find_ventricles(voxels: Voxels) -> np.ndarray:
     diffusivity = mean_diffusivity(voxels.tensors)
     eligible = (
         interior(voxels, layers=12, keep=max(2000, len(voxels) / 4))
-        & (diffusivity > _CONTRAST * np.quantile(diffusivity, 0.25))
+        & _is_fluid(voxels)
         & (voxels.s0 > 0.7 * np.median(voxels.s0))
         & (fractional_anisotropy(voxels.tensors) < 0.35)
     )

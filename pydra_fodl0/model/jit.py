@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,15 +48,28 @@ def routine(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it wherever there is room."""
-    # Numba would miss a change to a step in another file, so the name carries all of them.
+    # Numba would miss a change to a step or constant in another file, so the name carries all.
     function.__qualname__ += f"_{_source_digest()}"
-    with suppress(RuntimeError):
-        return numba.njit(function, cache=True, **_OPTIONS)
-    # Neither the install nor the home folder can be written.
-    with suppress(RuntimeError, OSError):
-        numba.config.CACHE_DIR = str(_private_folder())
-        return numba.njit(function, cache=True, **_OPTIONS)
-    return numba.njit(function, **_OPTIONS)
+    compiled = numba.njit(function, **_OPTIONS)
+    try:
+        compiled._cache = _QuickCache(function)
+    except RuntimeError:  # neither the install nor the home folder can be written
+        with suppress(RuntimeError, OSError):
+            numba.config.CACHE_DIR = str(_private_folder())
+            compiled._cache = _QuickCache(function)
+    return compiled
+
+
+class _QuickCache(FunctionCache):
+    """What ``cache=True`` gives, except that loading does not first set up the whole compiler.
+
+    That takes a quarter of a second, and kernels that use no runtime need none of it.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):  # a damaged entry is compiled again
+            return self._load_overload(sig, target_context)
+        return None
 
 
 def kernel_input(array: np.ndarray) -> np.ndarray:
@@ -65,9 +79,8 @@ def kernel_input(array: np.ndarray) -> np.ndarray:
 
 @cache
 def _source_digest() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    compiled = b"".join(source for source in sources if b"model.jit import" in source)
-    return hashlib.sha256(compiled + bytes(bool(numba.config.BOUNDSCHECK))).hexdigest()[:10]
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return hashlib.sha256(sources + bytes(bool(numba.config.BOUNDSCHECK))).hexdigest()[:10]
 
 
 def _private_folder() -> Path:

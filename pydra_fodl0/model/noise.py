@@ -16,6 +16,7 @@ from pydra_fodl0.model.threads import map_blocks
 from pydra_fodl0.model.voxels import Voxels
 
 _SAMPLES = (1200, 1200, 5000)  # voxels in each round: the early ones only find the level
+_FEW_FREEDOM, _POOR_SNR = 8, 15
 _LEAST_NOISE = 1e-4  # of the median S0
 # A missed fibre would count as noise and so hide further fibres. These rules err the other way,
 # and do not lean on grey matter's signal, which is not known yet.
@@ -55,8 +56,12 @@ def estimate_noise(voxels: Voxels, dictionary: Dictionary, *, threads: int = 1) 
 def _smooth(
     field: VarianceField, s0: np.ndarray, variances: np.ndarray, freedom: np.ndarray
 ) -> np.ndarray:
-    least = (_LEAST_NOISE * np.median(s0)) ** 2
-    return np.sqrt(field.fit(np.maximum(variances * s0**2, least), freedom))
+    variances = np.maximum(variances * s0**2, (_LEAST_NOISE * np.median(s0)) ** 2)
+    if freedom.max() < _FEW_FREEDOM:
+        # With so few volumes, the misfit of a crossing passes for noise and could empty every
+        # voxel. No voxel may then claim more noise than a poor scan has.
+        variances = np.minimum(variances, (np.median(s0) / _POOR_SNR) ** 2)
+    return np.sqrt(field.fit(variances, freedom))
 
 
 def _linear_residuals(signal: np.ndarray, subspace: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

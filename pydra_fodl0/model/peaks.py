@@ -9,7 +9,7 @@ from pydra_fodl0.model.jit import kernel, kernel_input, step
 from pydra_fodl0.settings import DEFAULTS
 
 _NEIGHBOURHOOD = np.cos(np.radians(15))
-_THRESHOLDS = {"refined": 0.0, "l2l0": 0.1, "l2l1": 0.1, "l2l2": 0.2}
+THRESHOLDS = {"refined": 0.0, "l2l0": 0.1, "l2l1": 0.1, "l2l2": 0.2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +34,8 @@ class Peaks:
         return self.directions * self.fractions[:, :, None]
 
 
-def extract_peaks(
-    coefficients: Coefficients, method: str, *, k: int = DEFAULTS.k, threshold: float | None = None
-) -> Peaks:
-    """Keep the local maxima of at least ``threshold`` times the largest.
+def extract_peaks(coefficients: Coefficients, method: str, *, k: int = DEFAULTS.k) -> Peaks:
+    """Keep the local maxima of at least the method's threshold times the largest.
 
     A peak's fraction includes the smaller entries that lead up to it.
     """
@@ -48,7 +46,7 @@ def extract_peaks(
         kernel_input(coefficients.directions),
         kernel_input(coefficients.weights),
         kernel_input(coefficients.cones),
-        _THRESHOLDS[method] if threshold is None else float(threshold),
+        THRESHOLDS[method],
         np.zeros(coefficients.counts.max(initial=0)),
         peaks.directions,
         peaks.fractions,

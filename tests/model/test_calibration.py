@@ -125,8 +125,7 @@ def test_no_csf_gives_the_default_and_says_so(prepare):
     diffusivity, chosen, warnings = estimate_csf(voxels)
     assert (diffusivity, len(chosen)) == (FREE_WATER, 0)
     assert "No CSF" in warnings[0]
-    with pytest.raises(InputError, match="CSF mask"):
-        estimate_csf(voxels, np.zeros(len(voxels), bool))
+    assert "no faster than tissue" in estimate_csf(voxels, np.ones(len(voxels), bool))[2][0]
 
 
 def test_grey_matter_is_measured_on_each_shell(prepare):

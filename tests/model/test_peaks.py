@@ -33,7 +33,6 @@ def test_a_peak_gathers_the_atoms_that_lead_up_to_it():
     peaks = extract_peaks(voxel, "l2l0")
     np.testing.assert_allclose(peaks.fractions[0], [0.5, 0.3, 0, 0, 0], atol=1e-6)
     np.testing.assert_allclose(peaks.directions[0, :2], in_plane(0, 90), atol=1e-6)
-    assert extract_peaks(voxel, "l2l0", threshold=0.05).counts.tolist() == [3]
 
 
 def test_equal_neighbours_make_one_peak_and_nothing_makes_none():

@@ -126,3 +126,12 @@ def test_a_dictionary_for_another_table_is_refused(prepare):
     other, _ = prepare(unrelated_phantom(40, signals.shelled_table({1000: 30})))
     with pytest.raises(InputError, match="another gradient table"):
         reconstruct(voxels, fit_voxels(other, Settings(method="l2l0")).dictionary, Settings())
+
+
+def test_six_directions_among_crossings_still_find_the_single_fibres(prepare):
+    groups = [draw_voxels(300, [1]), draw_voxels(1300, [1, 1], angles=(30, 90), seed=1)]
+    table = signals.shelled_table({1000: 6})
+    voxels, truth = prepare(simulate(shuffle_into_volume(groups)[0], table))
+    peaks, single = fit_voxels(voxels, Settings()).peaks, ~truth[:, 1].any(axis=1)
+    assert score(peaks.vectors[single], truth[single]).success > 95
+    assert peaks.counts.max() == 1

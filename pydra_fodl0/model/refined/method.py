@@ -42,7 +42,7 @@ def fit_together(
     low, high = np.searchsorted(slices, [slices[span[0]] - _HALO, slices[span[-1]] + _HALO + 1])
     slab = _Slab(
         make_grid(voxels.positions[low:high], voxels.affine, coherence.reach),
-        voxels.signal[low:high],
+        _load_rows(voxels, int(low), int(high), threads),
         relative_noise(sigma[low:high], voxels.s0[low:high]),
         fitter.with_rules(rules),
         coherence,
@@ -126,6 +126,18 @@ class _Slab:
             return function(rows.start + first, rows.start + last, *arguments)
 
         return map_blocks(run, len(rows), _BLOCK, self.threads)
+
+
+def _load_rows(voxels: Voxels, low: int, high: int, threads: int) -> np.ndarray:
+    if isinstance(voxels.signal, np.ndarray):
+        return voxels.signal[low:high]
+    rows = np.empty((high - low, len(voxels.scheme)), np.float32)
+
+    def load(first: int, last: int) -> None:
+        rows[first:last] = voxels.signal[low + first : low + last]
+
+    map_blocks(load, len(rows), _BLOCK, threads)
+    return rows
 
 
 def _energy(rows: np.ndarray) -> np.ndarray:
