@@ -7,7 +7,8 @@ from numbers import Integral, Real
 from pydra_fodl0.errors import InputError
 
 METHODS = ("refined", "l2l0", "l2l1", "l2l2")
-BVEC_FRAMES = ("auto", "fsl", "voxel", "world")
+FRAMES = ("fsl", "voxel", "world")
+BVEC_FRAMES = ("auto", *FRAMES)
 EXPORTS = ("mrtrix", "dipy", "fsl")
 
 

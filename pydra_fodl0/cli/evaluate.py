@@ -7,6 +7,8 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
+from pydra_fodl0.settings import FRAMES
+
 _LINES = {
     "voxels": "Voxels with fibres    {:,}",
     "success": "  success rate        {:.1f}%",
@@ -46,7 +48,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     )
     parser.add_argument(
         "--frame",
-        choices=("world", "voxel", "fsl"),
+        choices=FRAMES,
         help="frame of the vectors in PEAKS: world (the default; ours and MRtrix's), "
         "voxel (DIPY's) or fsl",
     )

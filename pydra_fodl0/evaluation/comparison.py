@@ -12,8 +12,8 @@ from pydra_fodl0.io.grids import check_affine, same_grid
 from pydra_fodl0.io.images import read_image, read_volume
 from pydra_fodl0.io.limits import describe_shape
 from pydra_fodl0.io.versioned import reading
+from pydra_fodl0.settings import FRAMES
 
-_FRAMES = ("world", "voxel", "fsl")
 _HARMONIC_VOLUMES = (45, 66, 120, 153)  # degrees 8, 10, 14 and 16, whose counts 3 divides
 _FRAME_SAMPLE = 2000  # voxels on which the other frames are tried
 _FRAME_MARGIN = 0.7  # of the angular error: a frame that does this much better is suspected
@@ -119,7 +119,7 @@ def _suspect_frames(
     sample = both[:: len(both) // _FRAME_SAMPLE + 1]
     errors = {
         name: score(stored[sample] @ frame_axes(affine, name).T, truth[sample]).angular_error
-        for name in _FRAMES
+        for name in reversed(FRAMES)  # of frames that tie, the world's is named
     }
     best = min(errors, key=errors.__getitem__)
     if not errors[best] + 1 < _FRAME_MARGIN * errors[frame]:

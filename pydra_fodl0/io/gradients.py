@@ -8,8 +8,7 @@ import numpy as np
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.limits import describe_shape
 from pydra_fodl0.io.tables import read_table
-
-FRAMES = ("fsl", "voxel", "world")
+from pydra_fodl0.settings import FRAMES
 
 
 @dataclass(frozen=True, eq=False)

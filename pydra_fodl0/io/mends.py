@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pydra_fodl0.io.gradients import FRAMES, frame_axes
+from pydra_fodl0.io.gradients import frame_axes
+from pydra_fodl0.settings import FRAMES
 
 _AXES = "xyz"
 
