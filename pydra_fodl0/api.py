@@ -102,15 +102,10 @@ def fit(
         settings=settings,
         threads=threads,
     )
+    region, region_doubts = values_on_grid(csf_mask, voxels, "mask", "csf_mask")
+    levels, level_doubts = values_on_grid(sigma, voxels, "map", "sigma")
     found = fit_voxels(
-        voxels,
-        settings,
-        response=response,
-        csf_region=None
-        if csf_mask is None
-        else values_on_grid(csf_mask, voxels, "mask", "csf_mask"),
-        sigma=None if sigma is None else values_on_grid(sigma, voxels, "map", "sigma"),
-        threads=threads,
+        voxels, settings, response=response, csf_region=region, sigma=levels, threads=threads
     )
     refined = settings.method == "refined"
     return FitResult(
@@ -127,7 +122,7 @@ def fit(
         coefficients=found.coefficients,
         response=found.response,
         settings=settings,
-        warnings=warnings + found.warnings,
+        warnings=warnings + region_doubts + level_doubts + found.warnings,
     )
 
 

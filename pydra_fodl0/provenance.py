@@ -2,13 +2,12 @@
 
 import hashlib
 import platform
-import stat
 from functools import cache, lru_cache
 from importlib.metadata import version
 from pathlib import Path
 
 from pydra_fodl0._version import __version__
-from pydra_fodl0.errors import InputError
+from pydra_fodl0.io.source import check_readable
 
 _PACKAGE = Path(__file__).parent
 _LIBRARIES = ("pydra", "numpy", "scipy", "numba", "nibabel", "dipy")
@@ -39,18 +38,6 @@ def file_digest(path: Path) -> str:
     status = path.stat()
     state = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     return _read_digest(path.resolve(), state)
-
-
-def check_readable(path: Path) -> None:
-    """Raise `InputError` unless this is an ordinary file that can be read, more than once."""
-    try:
-        if not stat.S_ISREG(path.stat().st_mode):
-            raise InputError(f"{path} is a folder or a pipe. Pass an ordinary file.")
-        path.open("rb").close()
-    except OSError as error:
-        if path.is_symlink() and isinstance(error, FileNotFoundError):
-            raise InputError(f"{path} is a broken link. In DataLad, get its content.") from None
-        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
 
 
 @lru_cache(maxsize=4096)

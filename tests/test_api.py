@@ -142,6 +142,12 @@ def test_what_is_given_is_used(phantom, result):
     assert np.median((misled.csf - result.csf)[phantom.grey == 1]) > 0.5  # grey passes for CSF
 
 
+def test_doubtful_maps_are_warned_of(phantom):
+    found = fit(phantom, csf_mask=phantom.csf + 0.01, sigma=40.0 * (phantom.counts == 1))
+    assert np.all(found.sigma == 40)
+    assert "csf_mask is not binary" in found.warnings[0] and "sigma is zero" in found.warnings[1]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -15,7 +15,7 @@ from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.bids import Selection
 from pydra_fodl0.io.bids_derivatives import describe_dataset
 from pydra_fodl0.io.bids_names import Scan
-from pydra_fodl0.io.scan import find_tables
+from pydra_fodl0.io.scan import tables_of
 
 
 def run_participants(scans: Sequence[Scan], template: Request, execution: Execution) -> int:
@@ -74,14 +74,14 @@ def _is_skipped(request: Request) -> bool:
 
 
 def _describe(request: Request, root: Path) -> str:
-    tables = find_tables(request.dwi, request.bval, request.bvec, None, request.settings.bvec_frame)
+    tables = tables_of(request.given, request.settings.bvec_frame)
     files = [path.relative_to(root) for path in (tables.grad, tables.bval, tables.bvec) if path]
     lines = [
         f"{request.label}: would be {'skipped' if _is_skipped(request) else 'fitted'}",
         *(f"table: {path}" for path in files),
         f"frame: {tables.frame}",
         f"mask: {request.mask.relative_to(root) if request.mask else 'automatic'}",
-        *(f"warning: {warning}" for warning in request.warnings),
+        *(f"warning: {warning}" for warning in (*request.warnings, *tables.warnings)),
     ]
     return "\n    ".join(lines)
 

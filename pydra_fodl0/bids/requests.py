@@ -12,10 +12,7 @@ from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.bids import MASK_SUFFIXES, companion
 from pydra_fodl0.io.bids_derivatives import make_sidecars
 from pydra_fodl0.io.bids_names import Scan
-from pydra_fodl0.io.scan import find_tables
-from pydra_fodl0.provenance import check_readable
-
-_QSIPREP_SPACES = ("ACPC", "T1w")
+from pydra_fodl0.io.source import check_readable
 
 
 def make_requests(
@@ -50,8 +47,6 @@ def make_requests(
 
 def _request(scan: Scan, template: Request) -> Request:
     bval, bvec = _inherited_tables(scan)
-    tables = find_tables(scan.dwi, bval, bvec, bvec_frame=template.settings.bvec_frame)
-    frame_is_assumed = tables.frame == "fsl" and template.settings.bvec_frame == "auto"
     return replace(
         template,
         dwi=scan.dwi,
@@ -62,7 +57,7 @@ def _request(scan: Scan, template: Request) -> Request:
         label=scan.label,
         rename=scan.output_name,
         sidecars=partial(make_sidecars, scan),
-        warnings=_warnings(scan, frame_is_assumed),
+        warnings=_warnings(scan),
     )
 
 
@@ -79,17 +74,11 @@ def _inherited_tables(scan: Scan) -> tuple[Path | None, Path | None]:
     return found["bval"], found["bvec"]
 
 
-def _warnings(scan: Scan, frame_is_assumed: bool) -> tuple[str, ...]:
+def _warnings(scan: Scan) -> tuple[str, ...]:
     if "preproc" not in scan.entities.get("desc", "").lower():
         return (
             "The scan is not marked as preprocessed (desc-preproc). Nothing here corrects motion, "
             "eddy currents or distortion: for a study, give the output folder of QSIPrep or of a "
             "like pipeline.",
-        )
-    if frame_is_assumed and scan.entities.get("space") in _QSIPREP_SPACES:
-        return (
-            "The scan is named like QSIPrep's, but it has no .b file and dataset_description.json "
-            "does not name QSIPrep, so its vectors were read in the FSL frame. If it is from "
-            "QSIPrep, the fibres are mirrored: pass --bvec-frame voxel. If not, --bvec-frame fsl.",
         )
     return ()

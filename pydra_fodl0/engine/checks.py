@@ -2,11 +2,10 @@
 
 from pydra_fodl0.engine import earlier, publish
 from pydra_fodl0.engine.request import RECORD, Request
-from pydra_fodl0.io.scan import check_scan
-from pydra_fodl0.provenance import check_readable
+from pydra_fodl0.io.scan import check_scan, tables_of
+from pydra_fodl0.io.source import check_readable
 from pydra_fodl0.settings import Settings
 from pydra_fodl0.stages.options import changed_options, check_options
-from pydra_fodl0.stages.summary import tables_of
 
 _IMAGES = ("peaks", "fod", "count", "csf", "sum", "nmse", "mask", "response_voxels", "csf_voxels")
 _REFINED_IMAGES = ("grey", "uncertainty", "sigma")

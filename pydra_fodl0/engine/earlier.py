@@ -9,9 +9,9 @@ from typing import Any
 
 from pydra_fodl0.engine.request import Request
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.io.scan import tables_of, used_files
 from pydra_fodl0.io.versioned import load_document
 from pydra_fodl0.provenance import code_version, file_digest
-from pydra_fodl0.stages.summary import used_files
 
 _WAY_OUT = "Pass --overwrite to replace it, or choose another output folder."
 
@@ -25,6 +25,7 @@ def is_finished(request: Request) -> bool:
             and record["versions"].get("code") == code_version()
             and not _changed_settings(record, request)
             and all((request.out / name).is_file() for name in record["files"].values())
+            and _has_same_reading(record, request)
             and record["digests"] == digests(request)
         )
     except InputError:
@@ -67,6 +68,13 @@ def check_replaceable(request: Request, names: Iterable[str]) -> None:
 
 def _inputs(request: Request) -> dict[str, Path]:
     return used_files(request.given, request.settings)
+
+
+def _has_same_reading(record: dict[str, Any], request: Request) -> bool:
+    """Files that are no inputs, such as a data set's description, can change the table's frame."""
+    tables = tables_of(request.given, request.settings.bvec_frame)
+    is_warned = all(warning in record.get("warnings", ()) for warning in tables.warnings)
+    return is_warned and record.get("gradient_frame") == tables.frame
 
 
 def _load(request: Request) -> dict[str, Any] | None:

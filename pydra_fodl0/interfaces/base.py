@@ -18,6 +18,7 @@ from nipype.interfaces.base import (
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.interfaces.fields import input_trait, output_trait, to_argument
 from pydra_fodl0.io.scan import find_tables
+from pydra_fodl0.io.voxels import MANIFEST
 from pydra_fodl0.provenance import code_version, file_digest
 
 _NOT_INPUTS = ("folder", "progress", "threads")
@@ -32,7 +33,8 @@ class _Inputs(BaseInterfaceInputSpec):
             with suppress(InputError):  # the stage will say so
                 names = given.keys() & {"dwi", "bval", "bvec", "grad", "bvec_frame"}
                 given |= vars(find_tables(**{name: given[name] for name in names}))
-        contents = [code_version(), given.get("frame"), *map(_contents, given.values())]
+        contents = [code_version(), given.get("frame"), given.get("warnings")]
+        contents += map(_contents, given.values())
         digest = hashlib.sha256(repr([digest, contents]).encode()).hexdigest()[:32]
         return [*listed, ("contents", digest)], digest
 
@@ -90,6 +92,6 @@ def _contents(value: Any) -> Any:
     if isinstance(value, Path) or (isinstance(value, str) and Path(value).is_absolute()):
         path = Path(value)
         with suppress(OSError):  # the stage will say so
-            path = path / "manifest.json" if path.is_dir() else path
+            path = path / MANIFEST if path.is_dir() else path
             return (str(value), file_digest(path)) if path.is_file() else None
     return None

@@ -5,7 +5,14 @@ from numpy.typing import ArrayLike
 
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.gradients import make_table
-from pydra_fodl0.io.grids import as_mask, as_volume, check_affine, check_dtype, trim_shape
+from pydra_fodl0.io.grids import (
+    as_mask,
+    as_volume,
+    check_affine,
+    check_dtype,
+    doubt_binary,
+    trim_shape,
+)
 from pydra_fodl0.io.limits import check_size, describe_shape
 from pydra_fodl0.io.scan import values_at
 from pydra_fodl0.io.series import normalise, review, summarise, usable_voxels
@@ -64,9 +71,14 @@ def prepare_voxels(
     return voxels, review(scan, inside, [], voxels)["warnings"]
 
 
-def values_on_grid(array: ArrayLike, voxels: Voxels, kind: str, name: str) -> np.ndarray:
-    """The checked (n,) values at `voxels` of a ``mask`` or a noise ``map``."""
-    return values_at(_as_grid(array, voxels.mask.shape, kind, name), voxels, kind, name)
+def values_on_grid(
+    array: ArrayLike | None, voxels: Voxels, kind: str, name: str
+) -> tuple[np.ndarray | None, list[str]]:
+    """The checked (n,) values at `voxels` of a CSF ``mask`` or noise ``map``, and warnings."""
+    if array is None:
+        return None, []
+    values, warnings = values_at(_as_grid(array, voxels.mask.shape, kind, name), voxels, kind, name)
+    return values, warnings + (doubt_binary(np.asarray(array), name) if kind == "mask" else [])
 
 
 def _as_grid(array: ArrayLike, shape: tuple[int, ...], kind: str, name: str) -> np.ndarray:

@@ -70,6 +70,17 @@ def as_mask(volume: np.ndarray, name: str) -> np.ndarray:
     return mask
 
 
+def doubt_binary(volume: np.ndarray, name: str) -> list[str]:
+    """Warn of probabilities or labels where a mask is wanted."""
+    inside = volume[volume > 0]
+    if np.allclose(inside, inside[:1], rtol=1e-3, atol=0):
+        return []
+    return [
+        f"{name} is not binary: it has values from {inside.min():.3g} to {inside.max():.3g}, and "
+        f"all {inside.size:,} voxels above zero count alike. Threshold it, or pick one label."
+    ]
+
+
 def check_noise_map(values: np.ndarray, name: str) -> np.ndarray:
     """(n,) noise levels as float32, if all are usable."""
     wrong = ~np.isfinite(values) | (values < 0)
@@ -79,6 +90,21 @@ def check_noise_map(values: np.ndarray, name: str) -> np.ndarray:
             "to fit. Pass a map that covers the mask, or one number."
         )
     return values.astype(np.float32)
+
+
+def fill_noise_map(
+    levels: np.ndarray, volume: np.ndarray, name: str
+) -> tuple[np.ndarray, list[str]]:
+    """Fill the zeros among the (n,) `levels` of a map, unless its whole `volume` says no noise."""
+    missing = levels == 0
+    known = volume[np.isfinite(volume) & (volume > 0)] if missing.all() else levels[~missing]
+    if not (missing.any() and known.size):
+        return levels, []
+    typical = np.float32(np.median(known))
+    return np.where(missing, typical, levels), [
+        f"{name} is zero in {missing.sum():,} of the {len(levels):,} voxels to fit. They were "
+        f"given the median of its other values, {typical:.4g}. Was it made within a smaller mask?"
+    ]
 
 
 def resample(

@@ -12,7 +12,14 @@ import nibabel as nib
 import numpy as np
 from isal import isal_zlib
 
-from pydra_fodl0.io.grids import as_mask, check_volume, resample, resample_mask, same_grid
+from pydra_fodl0.io.grids import (
+    as_mask,
+    check_volume,
+    doubt_binary,
+    resample,
+    resample_mask,
+    same_grid,
+)
 from pydra_fodl0.io.nifti import Image, open_image
 
 _GZIP_HEADER = b"\x1f\x8b\x08" + bytes(6) + b"\xff"  # deflate; no name, time or system
@@ -28,15 +35,21 @@ def read_image(path: Path | str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_volume(
-    path: Path, shape: tuple[int, ...], affine: np.ndarray, kind: str
+    path: Path,
+    shape: tuple[int, ...],
+    affine: np.ndarray,
+    kind: str,
+    *,
+    expect_binary: bool = False,
 ) -> tuple[np.ndarray, list[str]]:
     """A ``mask`` as bool, or a ``map`` with NaN where it has no value, on the given grid."""
     image = open_image(path)
     check_volume(image.shape, str(path))
     values = _read_array(image)
+    doubts = doubt_binary(values, path.name) if expect_binary else []
     values = as_mask(values, str(path)) if kind == "mask" else values.astype(np.float32)
     carried = re.findall(_WARNING + rb"([^\0]*)", image.preamble())
-    warnings = image.warnings + [text.decode(errors="replace") for text in carried]
+    warnings = image.warnings + [text.decode(errors="replace") for text in carried] + doubts
     if image.shape == shape and same_grid(image.affine, affine, shape):
         return values, warnings
     if kind == "mask":

@@ -1,15 +1,16 @@
 """Finding a scan's gradient table, and every check that needs no voxel."""
 
-import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.io import qsiprep
 from pydra_fodl0.io.gradients import (
     GradientTable,
     frame_axes,
@@ -17,7 +18,7 @@ from pydra_fodl0.io.gradients import (
     read_mrtrix_table,
     same_axes,
 )
-from pydra_fodl0.io.grids import check_noise_map
+from pydra_fodl0.io.grids import check_noise_map, fill_noise_map
 from pydra_fodl0.io.images import read_volume
 from pydra_fodl0.io.nifti import Image, open_image
 from pydra_fodl0.io.tables import read_table
@@ -35,6 +36,8 @@ class Tables:
     grad: Path | None
     frame: str
     """``fsl``, ``voxel`` or ``world``."""
+    warnings: tuple[str, ...] = ()
+    """Doubts about that choice. They rest on files around the table, so a cache must heed them."""
 
     def read(self) -> GradientTable:
         if self.grad:
@@ -63,19 +66,38 @@ def find_tables(
                 f"{grad} is an MRtrix table, which is always in the world frame. "
                 f"Leave out --bvec-frame {bvec_frame}."
             )
-        return Tables(None, None, Path(grad), "world")
+        return Tables(None, None, Path(grad), "world", _compare_with_bvec(dwi, Path(grad)))
     sibling = _beside(dwi, "b")
     fsl_is_asked = bval or bvec or (bvec_frame != "auto" and _beside(dwi, "bvec"))
     if sibling and not fsl_is_asked:
         return find_tables(dwi, grad=sibling, bvec_frame=bvec_frame)
     bval = Path(bval) if bval else _require(dwi, "bval")
     bvec = Path(bvec) if bvec else _require(dwi, "bvec")
-    return Tables(bval, bvec, None, _infer_frame(dwi, bvec) if bvec_frame == "auto" else bvec_frame)
+    frame, warnings = _infer_frame(dwi, bvec) if bvec_frame == "auto" else (bvec_frame, ())
+    return Tables(bval, bvec, None, frame, warnings)
+
+
+def tables_of(inputs: Mapping[str, Any], bvec_frame: str) -> Tables:
+    """The gradient table of a fit whose files are given by role."""
+    dwi, bval, bvec, grad = inputs["dwi"], *map(inputs.get, ("bval", "bvec", "grad"))
+    return find_tables(dwi, bval, bvec, grad, bvec_frame)
+
+
+def used_files(inputs: Mapping[str, Path | None], settings: Settings) -> dict[str, Path]:
+    """The files that a fit reads, by role: those given, and the tables beside the scan."""
+    tables = tables_of(inputs, settings.bvec_frame)
+    files = {**inputs, "bval": tables.bval, "bvec": tables.bvec, "grad": tables.grad}
+    return {role: path for role, path in files.items() if path}
 
 
 def check_scan(dwi: Path | str, tables: Tables, settings: Settings) -> None:
     """Raise `InputError` for every fault that shows in the header and the table."""
-    open_scan(Path(dwi), tables, settings.b0_threshold, settings.shells)
+    shells = open_scan(Path(dwi), tables, settings.b0_threshold, settings.shells)[2].scheme.shells
+    if settings.method == "l2l2" and len(shells) > 1:
+        raise InputError(
+            f"The l2l2 method fits one shell, but {dwi} has b = "
+            f"{', '.join(f'{b:.0f}' for b in shells)}. Choose one with --shells."
+        )
 
 
 def open_scan(
@@ -92,24 +114,28 @@ def open_scan(
     volumes = classify_volumes(
         table, image.shape, image.affine, dwi.name, b0_threshold=b0_threshold, shells=shells
     )
-    rivals = _compare_with_bvec(tables.grad, table, image.affine) if tables.grad else []
-    return image, table, replace(volumes, warnings=image.warnings + rivals + volumes.warnings)
+    warnings = [*image.warnings, *tables.warnings, *volumes.warnings]
+    return image, table, replace(volumes, warnings=warnings)
 
 
 def read_on_grid(path: Path | str, voxels: Voxels, kind: str) -> tuple[np.ndarray, list[str]]:
-    """The (n,) values at `voxels` of a ``mask`` (bool) or a noise ``map``, and warnings."""
-    volume, warnings = read_volume(Path(path), voxels.mask.shape, voxels.affine, kind)
-    return values_at(volume, voxels, kind, str(path)), warnings
+    """The (n,) values at `voxels` of a CSF ``mask`` (bool) or a noise ``map``, and warnings."""
+    shape, affine = voxels.mask.shape, voxels.affine
+    volume, warnings = read_volume(Path(path), shape, affine, kind, expect_binary=kind == "mask")
+    values, doubts = values_at(volume, voxels, kind, str(path))
+    return values, warnings + doubts
 
 
-def values_at(volume: np.ndarray, voxels: Voxels, kind: str, name: str) -> np.ndarray:
-    """The checked (n,) values of a ``mask`` or noise ``map`` that is on the scan's grid."""
+def values_at(
+    volume: np.ndarray, voxels: Voxels, kind: str, name: str
+) -> tuple[np.ndarray, list[str]]:
+    """The checked (n,) values of a ``mask`` or noise ``map`` on the scan's grid, and warnings."""
     values = gather(volume, voxels.mask)
     if kind == "map":
-        return check_noise_map(values, name)
+        return fill_noise_map(check_noise_map(values, name), volume, name)
     if not values.any():
         raise InputError(f"{name} has no voxel inside the brain mask. Pass another mask, or none.")
-    return values
+    return values, []
 
 
 def _stem(image: Path) -> str:
@@ -135,72 +161,57 @@ def _require(dwi: Path, extension: str) -> Path:
     )
 
 
-def _infer_frame(dwi: Path, bvec: Path) -> str:
-    """FSL's frame, except for QSIPrep's files, which are in the voxel frame."""
-    if sibling := _beside(dwi, "b"):
-        frames = _frames_that_agree(bvec, read_mrtrix_table(sibling), open_image(dwi).affine)
-        if frames:
-            return frames[0]
-    if _place_in_qsiprep(bvec):
-        return "voxel"
-    original = _place_in_qsiprep(dwi)
-    if not original:
-        return "fsl"
-    own = _beside(original, "bvec")
-    if own and np.array_equal(read_table(own), read_table(bvec), equal_nan=True):
-        return "voxel"
-    raise InputError(
-        f"{dwi} comes from QSIPrep, whose vectors are in the voxel frame, but {bvec} does not. "
-        "Say which frame it is in, with --bvec-frame fsl or --bvec-frame voxel."
-    )
-
-
-def _place_in_qsiprep(path: Path) -> Path | None:
-    """The path, or else where it links to, if that lies in a QSIPrep data set."""
-    return next(filter(_is_from_qsiprep, (path, Path(os.path.realpath(path)))), None)
-
-
-def _is_from_qsiprep(path: Path) -> bool:
-    """Whether the nearest description of a BIDS data set around a file names QSIPrep."""
-    for folder in Path(os.path.normpath(path.absolute())).parents[:4]:
-        description = folder / "dataset_description.json"
-        if os.path.lexists(description):
-            return any("qsiprep" in name.lower() for name in _generators(description))
-    return False
-
-
-def _generators(description: Path) -> list[str]:
-    try:
-        fields = json.loads(description.read_bytes())
-        makers = fields.get("GeneratedBy") or fields.get("PipelineDescription") or []
-        makers = makers if isinstance(makers, list) else [makers]
-        return [str(m.get("Name") if isinstance(m, dict) else m) for m in makers]
-    except (OSError, ValueError, AttributeError) as error:
+def _infer_frame(dwi: Path, bvec: Path) -> tuple[str, tuple[str, ...]]:
+    """FSL's frame, except for QSIPrep's files, which are in the voxel frame. Also any doubt."""
+    sibling = _beside(dwi, "b")
+    agreeing = _frames_that_agree(dwi, bvec, sibling) if sibling else []
+    if _is_plausible(agreeing, dwi, bvec):
+        return agreeing[0], ()
+    if qsiprep.place_in_dataset(bvec):
+        return "voxel", ()
+    if original := qsiprep.place_in_dataset(dwi):
+        own = _beside(original, "bvec")
+        if own and np.array_equal(read_table(own), read_table(bvec), equal_nan=True):
+            return "voxel", ()
         raise InputError(
-            f"{description} cannot be read ({error}), and it decides the frame of the vectors. "
-            "Mend it, or pass --bvec-frame."
-        ) from None
+            f"{dwi} comes from QSIPrep, whose vectors are in the voxel frame, but {bvec} does not. "
+            "Say which frame it is in, with --bvec-frame fsl or --bvec-frame voxel."
+        )
+    hint = qsiprep.find_hint(dwi)
+    if sibling and agreeing:
+        hint = f"it agrees with {sibling.name} only in the voxel frame"
+    warning = (
+        f"{bvec.name} was read in the FSL frame, though {hint}. If it is from QSIPrep, the fibres "
+        "are mirrored: pass --bvec-frame voxel. If not, --bvec-frame fsl ends this warning."
+    )
+    return "fsl", (warning,) if hint else ()
 
 
-def _frames_that_agree(bvec: Path, world: GradientTable, affine: np.ndarray) -> list[str]:
-    numbers = read_table(bvec)
+def _is_plausible(agreeing: list[str], dwi: Path, bvec: Path) -> bool:
+    """Agreement in the voxel frame alone needs a sign of QSIPrep: negating x gives it too."""
+    if agreeing != ["voxel"]:
+        return bool(agreeing)
+    return any(qsiprep.is_named_alike(p) or qsiprep.place_in_dataset(p) for p in (dwi, bvec))
+
+
+def _frames_that_agree(dwi: Path, bvec: Path, grad: Path) -> list[str]:
+    numbers, world = read_table(bvec), read_mrtrix_table(grad).vectors
     vectors = numbers if numbers.shape[1] == 3 else numbers.T
-    return [
-        frame
-        for frame in ("fsl", "voxel")
-        if same_axes(vectors, world.vectors @ frame_axes(affine, frame))
-    ]
+    affine = open_image(dwi).affine
+    return [f for f in ("fsl", "voxel") if same_axes(vectors, world @ frame_axes(affine, f))]
 
 
-def _compare_with_bvec(grad: Path, table: GradientTable, affine: np.ndarray) -> list[str]:
+def _compare_with_bvec(dwi: Path, grad: Path) -> tuple[str, ...]:
     """Warn if the ``.bvec`` beside a ``.b`` file says something else: one of them is stale."""
+    if grad.suffix != ".b":
+        return ()
     bvec = grad.with_suffix(".bvec")
     try:
-        if grad.suffix != ".b" or _frames_that_agree(bvec, table, affine):
-            return []
+        if _is_plausible(_frames_that_agree(dwi, bvec, grad), dwi, bvec):
+            return ()
     except InputError:
-        return []  # there is none, or none that could have been used instead
-    return [
+        return ()  # there is none, or none that could have been used instead
+    return (
         f"{grad.name} and {bvec.name} give different directions. {grad.name} was used. "
-        f"If {bvec.name} is the right one, pass it with --bvec."
-    ]
+        f"If {bvec.name} is the right one, pass it with --bvec.",
+    )

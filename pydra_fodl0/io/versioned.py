@@ -12,6 +12,7 @@ import numpy as np
 
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.atomic import write_text
+from pydra_fodl0.io.source import unreadable
 
 VERSION = 1
 
@@ -64,7 +65,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except InputError:
         raise
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+        raise unreadable(path, error) from None
     except _DAMAGE as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise InputError(

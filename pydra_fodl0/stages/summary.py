@@ -3,13 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pydra_fodl0.io import formats, versioned
 from pydra_fodl0.io.images import read_image
-from pydra_fodl0.io.scan import Tables, find_tables
+from pydra_fodl0.io.scan import used_files
 from pydra_fodl0.io.voxels import load_notes, load_voxels
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.scheme import Scheme
@@ -54,19 +53,6 @@ def write_summary(
         "quality": quality,
     }
     return versioned.save_document(folder / "fit.json", "fit", record)
-
-
-def tables_of(inputs: Mapping[str, Any], bvec_frame: str) -> Tables:
-    """The gradient table of a fit whose files are given by role."""
-    dwi, bval, bvec, grad = inputs["dwi"], *map(inputs.get, ("bval", "bvec", "grad"))
-    return find_tables(dwi, bval, bvec, grad, bvec_frame)
-
-
-def used_files(inputs: Mapping[str, Path | None], settings: Settings) -> dict[str, Path]:
-    """The files that a fit reads, by role: those given, and the tables beside the scan."""
-    tables = tables_of(inputs, settings.bvec_frame)
-    files = {**inputs, "bval": tables.bval, "bvec": tables.bvec, "grad": tables.grad}
-    return {role: path for role, path in files.items() if path}
 
 
 def _shells(scheme: Scheme) -> list[dict[str, float]]:

@@ -19,11 +19,10 @@ from pydra.engine.workflow import Workflow
 from pydra.utils import asdict
 
 from pydra_fodl0.errors import InputError
-from pydra_fodl0.io.scan import Tables
+from pydra_fodl0.io.scan import Tables, tables_of
 from pydra_fodl0.io.voxels import MANIFEST
 from pydra_fodl0.model.threads import available_cores
 from pydra_fodl0.provenance import code_version, file_digest
-from pydra_fodl0.stages.summary import tables_of
 from pydra_fodl0.tasks import journal, seal
 
 CODE_VERSION = code_version()

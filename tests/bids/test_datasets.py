@@ -147,6 +147,14 @@ def test_qsiprep_without_a_b_file(tmp_path, description, options, frame, is_warn
     assert any("named like QSIPrep's" in text for text in record["warnings"]) == is_warned
 
 
+def test_a_restored_description_undoes_a_mirrored_result(tmp_path):
+    root, out, entities = describe(tmp_path / "in"), tmp_path / "out", "sub-1_space-T1w"
+    add_qsiprep_scan(place(root, f"{entities}_desc-preproc_dwi.nii.gz"), with_b=False)
+    assert participant(root, out) == 0 and studies.error(out, entities) > 20
+    describe(root, **QSIPREP)
+    assert participant(root, out) == 0 and studies.error(out, entities) < 3
+
+
 def test_a_datalad_data_set_with_one_scan_not_fetched(tmp_path, capsys):
     root, out = describe(tmp_path / "in", **QSIPREP), tmp_path / "out"
     for label in "12":

@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from pydra_fodl0.evaluation import phantoms, signals
 from tests.bids import studies
 from tests.bids.studies import add_scan, describe, participant, place
 from tests.command import FODL0, contents, fodl0, refusal
@@ -116,6 +117,14 @@ def test_a_dry_run_lists_and_checks_but_writes_nothing(root, out, tmp_path, caps
     ]
     assert said.err.startswith("error: sub-02: ")
     assert set(tmp_path.rglob("*")) == before
+
+
+def test_a_dry_run_sees_that_l2l2_has_too_many_shells(root, out, capsys):
+    made = phantoms.bundle_phantom((6, 6, 4), signals.shelled_table({1000: 12, 2000: 12}))
+    add_scan(root, "sub-02_dwi.nii.gz", made)
+    words = "bids", root, out, "participant", "--method", "l2l2", "--dry-run"
+    assert "sub-02_dwi.nii.gz has b = 1000, 2000" in refusal(capsys, *words)
+    assert fodl0(*words, "--shells", 2000) == 0
 
 
 @pytest.mark.parametrize(

@@ -172,7 +172,7 @@ def test_table_options(tmp_path):
         ("--lmax 7", "even"),
         ("--sigma nan", "sigma must be"),
         ("--export afni", "mrtrix, dipy, fsl"),
-        ("--mask missing.nii", "missing.nii cannot be read"),
+        ("--mask missing.nii", "missing.nii does not exist"),
         ("--response .", "is a folder"),
         ("--shells 700", "700"),
     ],

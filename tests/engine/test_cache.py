@@ -13,7 +13,7 @@ from pydra.engine import submitter
 import pydra_fodl0
 from pydra_fodl0.engine import cache
 from pydra_fodl0.stages import scan as scan_stages
-from tests.command import fit, fodl0, record, refusal, results, small_scan
+from tests.command import fit, fodl0, record, refusal, results, small_phantom, small_scan
 
 AFTER_THE_FIT = {"merge", "peaks", "fod", "summary", "maps"}
 
@@ -177,3 +177,13 @@ def test_the_code_version_follows_the_source(tmp_path):
     with (copy / "model" / "sphere.py").open("a") as file:
         file.write("# changed\n")
     assert version() != before
+
+
+def test_the_warning_about_a_rival_bvec_follows_that_file(tmp_path, out, work):
+    dwi, phantom, bvec = small_scan(tmp_path), small_phantom(), tmp_path / "dwi.bvec"
+    np.savetxt(tmp_path / "dwi.b", np.c_[phantom.bvecs, phantom.bvals])
+    right = np.loadtxt(bvec)
+    for vectors, is_warned in [(right, False), (right[::-1], True), (right, False)]:
+        np.savetxt(bvec, vectors)
+        warnings = fit(dwi, out, "-w", work)["warnings"]
+        assert any("give different directions" in text for text in warnings) == is_warned

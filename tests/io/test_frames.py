@@ -24,6 +24,7 @@ GRIDS = {
     "sheared, mirrored": storage.TILT @ [[-2, 0.4, 0.1], [0, 2, 0.6], [0, 0, 3]],
 }
 QSIPREP = {"GeneratedBy": [{"Name": "qsiprep", "Version": "1.0.0"}]}
+NAME = "sub-01_space-ACPC_desc-preproc_dwi"
 
 
 @pytest.mark.parametrize("grid", GRIDS)
@@ -106,8 +107,45 @@ def test_a_damaged_description_is_not_guessed_at(qsiprep, frame_of, tmp_path):
 
 def test_the_b_file_settles_the_frame_of_a_named_bvec(qsiprep, frame_of, tmp_path):
     assert frame_of(qsiprep, bvec=tmp_path / "fsl.bvec") == "fsl"
-    (tmp_path / "study/dataset_description.json").unlink()
-    assert frame_of(qsiprep, bvec=qsiprep.with_name("dwi.bvec")) == "voxel"
+    named = _named_as_by_qsiprep(qsiprep, tmp_path)
+    assert frame_of(named, bvec=named.with_name(f"{NAME}.bvec")) == "voxel"
+    assert frame_of(named) == "world"
+
+
+def _named_as_by_qsiprep(dwi, folder):
+    for path in dwi.parent.iterdir():
+        shutil.copy(path, folder / path.name.replace("dwi", NAME))
+    return folder / f"{NAME}.nii.gz"
+
+
+def test_a_qsiprep_name_alone_is_warned_of(qsiprep, read, frame_of, tmp_path):
+    qsiprep.with_name("dwi.b").unlink()
+    named = _named_as_by_qsiprep(qsiprep, tmp_path)
+    [warning] = read(named).warnings
+    assert "read in the FSL frame" in warning and "named like QSIPrep's" in warning
+    assert frame_of(named, bvec_frame="voxel") == "voxel"
+
+
+def test_only_the_first_generator_marks_qsiprep(qsiprep, read, small_phantom, tmp_path):
+    qsiprep.with_name("dwi.b").unlink()
+    shutil.copy(tmp_path / "fsl.bvec", qsiprep.with_name("dwi.bvec"))
+    later = {"GeneratedBy": [{"Name": "eddy"}, *QSIPREP["GeneratedBy"]]}
+    (tmp_path / "study/dataset_description.json").write_text(json.dumps(later))
+    result = read(qsiprep)
+    np.testing.assert_allclose(result.scheme.directions, small_phantom.bvecs[2:], atol=1e-6)
+    [warning] = result.warnings
+    assert "not first in GeneratedBy" in warning
+
+
+def test_a_wrong_b_file_does_not_undo_a_mended_bvec(dwi, small_phantom, read):
+    mirrored = small_phantom.bvecs * [-1, 1, 1]
+    np.savetxt(dwi.with_name("dwi.b"), np.column_stack([mirrored, small_phantom.bvals]))
+    [warning] = read(dwi).warnings
+    assert "dwi.b and dwi.bvec give different directions" in warning
+    result = read(dwi, bvec=dwi.with_name("dwi.bvec"))
+    np.testing.assert_allclose(result.scheme.directions, small_phantom.bvecs[2:], atol=1e-6)
+    [warning] = result.warnings
+    assert "agrees with dwi.b only in the voxel frame" in warning
 
 
 def test_a_foreign_bvec_for_a_qsiprep_scan_needs_its_frame_stated(qsiprep, frame_of, tmp_path):

@@ -121,11 +121,31 @@ def test_an_empty_mask_and_a_series_are_refused(dwi, save_image, read):
 
 def test_maps_and_csf_masks_must_reach_the_fitted_voxels(dwi, region, save_image, read):
     voxels = read(dwi, save_image(region.astype("u1"), "mask.nii")).voxels
-    sigma = np.where(region, np.arange(9.0)[:, None, None], np.nan)
+    sigma = np.where(region, np.arange(1.0, 10)[:, None, None], np.nan)
     values, warnings = read_on_grid(save_image(sigma, "sigma.nii"), voxels, "map")
-    np.testing.assert_array_equal(values, voxels.positions[:, 0])
+    np.testing.assert_array_equal(values, voxels.positions[:, 0] + 1)
     assert warnings == []
     with pytest.raises(InputError, match=r"sigma\.nii is negative, NaN or missing in 30 of the 90"):
         read_on_grid(save_image(sigma[:, :, :3], "sigma.nii"), voxels, "map")
     with pytest.raises(InputError, match=r"csf\.nii has no voxel inside the brain mask"):
         read_on_grid(save_image((~region).astype("u1"), "csf.nii"), voxels, "mask")
+
+
+def test_zeros_in_a_noise_map_are_missing_values(dwi, region, save_image, read):
+    voxels = read(dwi, save_image(region.astype("u1"), "mask.nii")).voxels
+    holed = np.full(region.shape, 7.0)
+    holed[:, :, 3:] = 0
+    for sigma, zeros in [(holed, 30), (7.0 * ~region, 90)]:
+        values, [warning] = read_on_grid(save_image(sigma, "sigma.nii"), voxels, "map")
+        assert np.all(values == 7) and f"is zero in {zeros} of the 90" in warning
+    values, warnings = read_on_grid(save_image(0 * holed, "sigma.nii"), voxels, "map")
+    assert not values.any() and warnings == []
+
+
+@pytest.mark.parametrize(
+    ("levels", "is_warned"), [([0, 255], False), ([0, 0.01, 0.9], True), ([0, 1, 2, 3], True)]
+)
+def test_a_csf_mask_should_be_binary(dwi, save_image, read, levels, is_warned):
+    path = save_image(np.resize(np.float32(levels), (9, 8, 6)), "csf.nii")
+    _, warnings = read_on_grid(path, read(dwi).voxels, "mask")
+    assert ["csf.nii is not binary" in text for text in warnings] == [True] * is_warned
