@@ -9,15 +9,17 @@ from pydra_fodl0.model.coefficients import Coefficients, concatenate
 from pydra_fodl0.model.dictionary import Dictionary
 from pydra_fodl0.model.grey import estimate_grey
 from pydra_fodl0.model.noise import estimate_noise
+from pydra_fodl0.model.refined.correlation import correlate_neighbours
 from pydra_fodl0.model.refined.fitter import Fitter, relative_noise
 from pydra_fodl0.model.refined.method import Progress, fit_alone, fit_together
-from pydra_fodl0.model.refined.rules import Rules
+from pydra_fodl0.model.refined.rules import Rules, allow_for_shared_error
 from pydra_fodl0.model.sparse import fit_l2l0, fit_l2l1
 from pydra_fodl0.model.threads import map_blocks
 from pydra_fodl0.model.voxels import Voxels
 from pydra_fodl0.settings import Settings
 
 _BLOCK = 2048
+_RELATED = 0.06  # under this correlation, neighbours that look alike do so only through noise
 
 
 def reconstruct(
@@ -49,7 +51,11 @@ def reconstruct(
     grey = estimate_grey(voxels, dictionary, sigma) if grey is None else grey
     fitter = Fitter(dictionary, grey, Rules(most_fibres=settings.k))
     if settings.spatial and len(voxels) > 1:
-        return fit_together(voxels, sigma, fitter, span, threads, report)
+        common = correlate_neighbours(voxels, sigma, fitter, threads)
+        if common.fibres > _RELATED:
+            rules, coherence = allow_for_shared_error(fitter.rules, common.errors)
+            fitter = fitter.with_rules(rules)
+            return fit_together(voxels, sigma, fitter, coherence, span, threads, report)
     floor = relative_noise(sigma, voxels.s0)
     return _fit_blocks(
         lambda rows: fit_alone(voxels.signal[rows], floor[rows], fitter), span, threads, report

@@ -15,7 +15,7 @@ from pydra_fodl0.model.csf import FREE_WATER, estimate_csf
 from pydra_fodl0.model.dictionary import build_dictionary
 from pydra_fodl0.model.grey import estimate_grey
 from pydra_fodl0.model.noise import estimate_noise
-from pydra_fodl0.model.refined.correlation import shared_error
+from pydra_fodl0.model.refined.correlation import correlate_neighbours
 from pydra_fodl0.model.refined.fitter import Fitter
 from pydra_fodl0.model.refined.rules import Rules
 from pydra_fodl0.model.response import Response, check_response, estimate_response, fit_response
@@ -155,4 +155,6 @@ def test_error_that_neighbours_share_is_measured(prepare, blur, low, high):
     noise = ndimage.gaussian_filter(noise, (0, blur, blur, blur, 0), mode="wrap")
     voxels, _ = prepare(with_noise(phantom, 40 * noise / noise.std()))
     fitter = Fitter(dictionary_of(voxels), np.array([GREY_DIFFUSIVITY]), Rules())
-    assert low <= shared_error(voxels, np.full(len(voxels), 40.0), fitter, threads=1) <= high
+    common = correlate_neighbours(voxels, np.full(len(voxels), 40.0), fitter, threads=1)
+    assert low <= common.errors <= high
+    assert common.fibres > 0.5

@@ -135,3 +135,12 @@ def test_six_directions_among_crossings_still_find_the_single_fibres(prepare):
     peaks, single = fit_voxels(voxels, Settings()).peaks, ~truth[:, 1].any(axis=1)
     assert score(peaks.vectors[single], truth[single]).success > 95
     assert peaks.counts.max() == 1
+
+
+@pytest.mark.parametrize("snr", [5, 10, 25])
+def test_unrelated_neighbours_cost_nothing_however_noisy(prepare, snr):
+    voxels, truth = prepare(unrelated_phantom(300, signals.shelled_table({2000: 15}), snr=snr))
+    alone, together = (
+        score(fit_voxels(voxels, Settings(spatial=on)).peaks.vectors, truth) for on in (False, True)
+    )
+    assert together.pd <= alone.pd + 1

@@ -8,12 +8,11 @@ import numpy as np
 from pydra_fodl0.model.coefficients import Coefficients, concatenate
 from pydra_fodl0.model.jit import kernel_input
 from pydra_fodl0.model.refined import pooling, votes
-from pydra_fodl0.model.refined.correlation import shared_error
 from pydra_fodl0.model.refined.design import FEATURES, POINT
 from pydra_fodl0.model.refined.fibres import Fibres
 from pydra_fodl0.model.refined.fitter import Fitter, best_counts, relative_noise
 from pydra_fodl0.model.refined.neighbours import SIDES, Grid, make_grid, widen
-from pydra_fodl0.model.refined.rules import MAX_FIBRES, Coherence, allow_for_shared_error
+from pydra_fodl0.model.refined.rules import MAX_FIBRES, Coherence
 from pydra_fodl0.model.threads import map_blocks
 from pydra_fodl0.model.voxels import Voxels
 
@@ -32,19 +31,22 @@ def fit_alone(signal: np.ndarray, floor: np.ndarray, fitter: Fitter) -> Coeffici
 
 
 def fit_together(
-    voxels: Voxels, sigma: np.ndarray, fitter: Fitter, span: range, threads: int, progress: Progress
+    voxels: Voxels,
+    sigma: np.ndarray,
+    fitter: Fitter,
+    coherence: Coherence,
+    span: range,
+    threads: int,
+    progress: Progress,
 ) -> Coefficients:
     """Fit the voxels in ``span``. Enough of those around them are fitted too to leave no seam."""
-    rules, coherence = allow_for_shared_error(
-        fitter.rules, shared_error(voxels, sigma, fitter, threads)
-    )
     slices = voxels.positions[:, 2]
     low, high = np.searchsorted(slices, [slices[span[0]] - _HALO, slices[span[-1]] + _HALO + 1])
     slab = _Slab(
         make_grid(voxels.positions[low:high], voxels.affine, coherence.reach),
         _load_rows(voxels, int(low), int(high), threads),
         relative_noise(sigma[low:high], voxels.s0[low:high]),
-        fitter.with_rules(rules),
+        fitter,
         coherence,
         threads,
     )

@@ -54,7 +54,7 @@ class Coherence(NamedTuple):
     pull: tuple[float, float] = (0.2, 0.5)  # neighbours steer a fibre, by the share that has it
     drift: float = 0.08  # radians by which a fibre may differ from its neighbours' mean
     cone_scale: float = 1.05  # the posterior has heavier tails than its Gaussian
-    cone_bend: float = 0.65  # pooling's bias, per unit of the neighbours' spread
+    cone_bend: float = 0.58  # pooling's bias, per unit of the neighbours' spread
 
 
 def allow_for_shared_error(rules: Rules, correlation: float) -> tuple[Rules, Coherence]:
