@@ -20,16 +20,41 @@ if ((SLURM_ARRAY_TASK_MAX - SLURM_ARRAY_TASK_MIN + 1 != tasks)); then
     echo "error: the array has gaps, so some participants would be left out" >&2
     exit 2
 fi
-folders=("$bids"/sub-*/)
-if ((${#folders[@]} == 0)); then
-    echo "error: $bids has no sub-* folder" >&2
+
+# --participant-label narrows the study. Each task then names only its own share.
+chosen=() options=() is_label=false
+for word in "${@:3}"; do
+    case $word in
+    --participant[-_]label) is_label=true ;;
+    --participant[-_]label=*) is_label=false chosen+=("${word#*=}") ;;
+    -*) is_label=false options+=("$word") ;;
+    *) if $is_label; then chosen+=("$word"); else options+=("$word"); fi ;;
+    esac
+done
+for label in "${chosen[@]}"; do
+    if [[ ! -d $bids/sub-${label#sub-} ]]; then
+        echo "error: $bids has no participant $label" >&2
+        exit 2
+    fi
+done
+
+participants=()
+for folder in "$bids"/sub-*/; do
+    label=${folder%/} label=${label##*/}
+    scans=("$folder"{,ses-*/}dwi/*_dwi.nii*)
+    if ((${#scans[@]})) && [[ ${#chosen[@]} == 0 || " ${chosen[*]#sub-} " == *" ${label#sub-} "* ]]; then
+        participants+=("$label")
+    fi
+done
+if ((${#participants[@]} == 0)); then
+    echo "error: $bids has no chosen participant with a diffusion scan" >&2
     exit 2
 fi
 
-labels=()
-for ((i = SLURM_ARRAY_TASK_ID - SLURM_ARRAY_TASK_MIN; i < ${#folders[@]}; i += tasks)); do
-    labels+=("$(basename "${folders[i]}")")
+share=()
+for ((i = SLURM_ARRAY_TASK_ID - SLURM_ARRAY_TASK_MIN; i < ${#participants[@]}; i += tasks)); do
+    share+=("${participants[i]}")
 done
-if ((${#labels[@]})); then
-    exec fodl0 bids "$bids" "$out" participant "${@:3}" --participant-label "${labels[@]}"
+if ((${#share[@]})); then
+    exec fodl0 bids "$bids" "$out" participant "${options[@]}" --participant-label "${share[@]}"
 fi
