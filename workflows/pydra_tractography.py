@@ -2,6 +2,7 @@
 
 import argparse
 import shutil
+import tempfile
 from pathlib import Path
 
 from fileformats.generic import File
@@ -38,9 +39,12 @@ def main() -> None:
     args = parser.parse_args()
 
     task = Tractography(dwi=args.dwi, bval=args.bval, bvec=args.bvec, count=args.count)
-    outputs = task(cache_root=args.out / "work")
-    shutil.copy(outputs.tracks, args.out)
-    shutil.copy(outputs.report, args.out)
+    args.out.mkdir(parents=True, exist_ok=True)
+    # A kept cache would hand back this workflow's old result after an upgrade, or its old error.
+    with tempfile.TemporaryDirectory(prefix="work-", dir=args.out) as work:
+        outputs = task(cache_root=work)
+        shutil.copy(outputs.tracks, args.out)
+        shutil.copy(outputs.report, args.out)
 
 
 if __name__ == "__main__":

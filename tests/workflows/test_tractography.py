@@ -47,3 +47,4 @@ def test_streamlines_follow_the_fibres(tool, grid, options, tmp_path, monkeypatc
     assert len(lines) > 50
     assert np.degrees(np.arccos(np.quantile(np.abs(cosines), 0.25))) < 22
     assert tool == "dipy" or (tmp_path / "out/report.html").is_file()
+    assert tool != "pydra" or not list(tmp_path.glob("out/*/"))  # no cache to go stale
