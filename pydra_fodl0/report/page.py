@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from nibabel.orientations import aff2axcodes
 
+from pydra_fodl0.model.csf import FREE_WATER
 from pydra_fodl0.model.fit import VoxelFit
 from pydra_fodl0.model.voxels import Voxels
 from pydra_fodl0.report import colours
@@ -26,6 +27,7 @@ def write_report(
         voxels=voxels,
         storage="".join(aff2axcodes(voxels.affine)),
         fit=fit,
+        free_water=FREE_WATER,
         figures=figures,
         maps=_maps(figures, fit, record["settings"]["method"]),
         shells=describe_shells(voxels.scheme, fit.response),

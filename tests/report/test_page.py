@@ -190,6 +190,16 @@ def test_a_fit_without_fibres_or_chosen_voxels(draw):
     assert "2.90 µm²/ms, was assumed" in text(part(page, "methods"))
 
 
+def test_methods_paragraph_claims_no_more_than_the_scan_allowed(draw):
+    voxels, anatomy, fit = make_fit(shape=(3, 3, 3))
+    assert "was fitted in" in text(part(draw((voxels, anatomy, fit)), "methods"))
+    voxels = replace(voxels, scheme=Scheme(np.full(8, 2000.0), half_sphere(8)))
+    fit = replace(fit, dictionary=replace(fit.dictionary, csf=3e-3))
+    said = text(part(draw((voxels, anatomy, fit)), "methods"))
+    assert "under the noise floor" in said and "was fitted in" not in said
+    assert "zero to two fibres" in said
+
+
 def test_scheme_and_response_are_listed_for_each_shell(draw):
     page = draw(make_fit(shape=(3, 3, 3), bvals=(995, 1005, 3000)))
     rows = [[text(cell) for cell in row] for row in part(page, "scheme").iter("tr")]
@@ -206,7 +216,12 @@ def test_scheme_and_response_are_listed_for_each_shell(draw):
 @pytest.mark.parametrize(
     ("settings", "inputs", "said", "unsaid"),
     [
-        ({}, {}, ["Rician", "neighbouring", "estimated from the data", "three fibres"], ["L2L0"]),
+        (
+            {},
+            {},
+            ["Rician", "pooled", "voted", "estimated from the data", "three fibres"],
+            ["L2L0"],
+        ),
         ({"spatial": False, "sigma": 12.5}, {}, ["on its own", "set to 12.5"], ["neighbouring"]),
         ({}, {"sigma_map": "s.nii", "mask": "m.nii"}, ["supplied map", "supplied brain mask"], []),
         ({"method": "l2l0", "k": 3}, {}, ["k = 3", "L2L0", "10%"], ["Rician", "noise level"]),
