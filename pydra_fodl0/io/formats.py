@@ -15,7 +15,6 @@ from pydra_fodl0.model.dictionary import Dictionary
 from pydra_fodl0.model.response import Response
 from pydra_fodl0.model.scheme import Scheme
 
-_MOST_DIFFUSIVITY = 0.1  # mm²/s: far above any liquid's, far below tissue's in µm²/ms
 _ARRAYS = [field.name for field in fields(Coefficients)]
 
 
@@ -95,16 +94,13 @@ def load_coefficients(path: str | os.PathLike) -> Reconstruction:
 
 
 def _response_from(stored: Mapping[str, Any]) -> Response:
-    table = np.array([stored["bvals"], stored["axial"], stored["radial"]], float).reshape(3, -1)
-    bvals, axial, radial = table
     s0 = float(stored["s0"])
-    if not (table.size and np.isfinite(table).all() and 0 < s0 < np.inf):
+    if not (0 < s0 < np.inf and np.isfinite(stored["bvals"]).all()):
         raise ValueError("values are missing or not finite")
-    if np.any(np.diff(bvals, prepend=0) <= 0):
-        raise ValueError("its b-values must be positive and rise")
-    if not np.all((radial >= 0) & (radial < axial) & (axial < _MOST_DIFFUSIVITY)):
-        raise ValueError("diffusivities must be in mm²/s, the axial above the radial")
-    return Response(bvals, axial, radial, s0)
+    try:
+        return Response(stored["bvals"], stored["axial"], stored["radial"], s0)
+    except InputError as error:  # for the reader to report, with the file's name
+        raise ValueError(str(error).rstrip(".")) from None
 
 
 def _check_sizes(stored: Mapping[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """MRtrix's fixel folder, and its response as text. Its directions are in the world frame."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.images import write_image
 from pydra_fodl0.io.tables import read_table, read_text
 from pydra_fodl0.model.peaks import Peaks
-from pydra_fodl0.model.response import Response, estimate_response
+from pydra_fodl0.model.response import Response
 from pydra_fodl0.model.scheme import Scheme
 from pydra_fodl0.model.voxels import Voxels, scatter
 from pydra_fodl0.settings import DEFAULTS
@@ -46,16 +47,21 @@ def write_responses(folder: Path, response: Response, scheme: Scheme) -> None:
         np.savetxt(folder / name, rows[kept], fmt="%.10g", header=f"Shells: {shells}")
 
 
-def read_response(path: Path, voxels: Voxels) -> tuple[Response, list[str]]:
-    """The nearest tensor to each row, and warnings about what the scan had to supply."""
+def read_response(
+    path: Path, scheme: Scheme, own: Callable[[], Response]
+) -> tuple[Response, list[str]]:
+    """The nearest tensor to each row, and warnings about what the scan had to supply.
+
+    `own` gives the scan's own response. It is called only for a file with no b=0 row.
+    """
     rows = read_table(path)
     _check_coefficients(path, rows)
     unweighted, rows = (rows[0], rows[1:]) if not rows[0, 1:].any() else (None, rows)
     _check_single_fibre(path, rows)
-    bvals, warnings = _find_shells(path, len(rows), unweighted is not None, voxels.scheme)
+    bvals, warnings = _find_shells(path, len(rows), unweighted is not None, scheme)
     across, sharpness = _fit_profiles(rows)
     if unweighted is None:
-        s0 = max(_s0_from_scan(rows[0, 0], bvals[0], voxels), across.max())
+        s0 = max(_s0_from_scan(rows[0, 0], bvals[0], own()), across.max())
         warnings.append(
             f"{path.name} has no b=0 row, so it gives only the shape of the response. "
             "Its attenuation was taken from this scan's voxels of highest FA."
@@ -90,9 +96,8 @@ def _fit_profiles(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return overlaps.max(axis=1) / norms[best], _SHARPNESS[best]
 
 
-def _s0_from_scan(first_coefficient: float, b: float, voxels: Voxels) -> float:
+def _s0_from_scan(first_coefficient: float, b: float, own: Response) -> float:
     """The S0 that gives a row the mean attenuation of the scan's own fibres, at any intensity."""
-    own = estimate_response(voxels)[0]
     return first_coefficient / _zonal(own.signal(np.array(b), _COSINES), 1)[0]
 
 

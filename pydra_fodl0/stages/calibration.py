@@ -117,7 +117,9 @@ def _read_given_response(path: Path, voxels: Voxels) -> tuple[Response, list[str
     """Our JSON or MRtrix's text, told apart by content: either may have been renamed."""
     with versioned.reading(path, "response"), path.open("rb") as file:
         is_json = b"{" in file.read(8)
-    return (formats.load_response(path), []) if is_json else read_response(path, voxels)
+    if is_json:
+        return formats.load_response(path), []
+    return read_response(path, voxels.scheme, lambda: estimate_response(voxels)[0])
 
 
 def _mark(path: Path, chosen: np.ndarray, voxels: Voxels) -> Path:

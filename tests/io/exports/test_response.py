@@ -11,7 +11,7 @@ from pydra_fodl0.evaluation import phantoms, signals, storage
 from pydra_fodl0.evaluation.tissue import draw_voxels, shuffle_into_volume
 from pydra_fodl0.io.arrays import prepare_voxels
 from pydra_fodl0.io.mrtrix import read_response, write_responses
-from pydra_fodl0.model.response import Response
+from pydra_fodl0.model.response import Response, estimate_response
 
 TRUE = Response([1000, 3000], [1.7e-3] * 2, [0.3e-3] * 2, phantoms.S0)
 B0, LOW, HIGH = "3545 0 0", "1770 -620 100", "620 -480 240"
@@ -22,6 +22,10 @@ def phantom():
     tissue = shuffle_into_volume([draw_voxels(512, [1])], 0)[0]
     table = signals.shelled_table({1000: 60, 3000: 60})
     return phantoms.simulate(tissue, table, kernel=signals.tensor(1.7e-3, 0.3e-3), snr=1000)
+
+
+def _read(path, voxels):
+    return read_response(path, voxels.scheme, lambda: estimate_response(voxels)[0])
 
 
 def _voxels(phantom, gain=1, **settings):
@@ -77,14 +81,14 @@ def test_dwi2fod_finds_one_whole_fibre_with_it(algorithm, name, files, voxels, m
 
 
 def test_reads_every_shell_of_dwi2response(files, voxels):
-    response, warnings = read_response(files / "all.txt", voxels)
+    response, warnings = _read(files / "all.txt", voxels)
     _assert_true(response)
     assert response.bvals.tolist() == [1000, 3000] and not warnings
 
 
 @pytest.mark.parametrize("gain", [1, 0.01])
 def test_a_lone_row_takes_its_attenuation_from_the_scan_at_any_intensity(files, phantom, gain):
-    response, warnings = read_response(files / "one.txt", _voxels(phantom, gain))
+    response, warnings = _read(files / "one.txt", _voxels(phantom, gain))
     _assert_true(response, rtol=0.02)
     assert response.bvals.tolist() == [3000]
     assert "no b=0 row" in warnings[0]
@@ -95,7 +99,7 @@ def test_a_lone_row_takes_its_attenuation_from_the_scan_at_any_intensity(files, 
 )
 def test_rows_without_a_comment_pair_with_the_scans_shells(files, phantom, rows, shells, tmp_path):
     np.savetxt(tmp_path / "mean.txt", np.loadtxt(files / "all.txt")[rows])
-    response, warnings = read_response(tmp_path / "mean.txt", _voxels(phantom, shells=shells))
+    response, warnings = _read(tmp_path / "mean.txt", _voxels(phantom, shells=shells))
     _assert_true(response, rtol=0.02)
     assert "does not name its shells" in warnings[0]
 
@@ -111,7 +115,7 @@ def test_round_trip(voxels, tmp_path_factory, radial, excess, s0, encoding):
     path = tmp_path_factory.mktemp("trip") / "response.txt"
     write_responses(path.parent, written, voxels.scheme)
     path.write_text(path.read_text(), encoding=encoding, newline="\r\n")
-    read, warnings = read_response(path, voxels)
+    read, warnings = _read(path, voxels)
     np.testing.assert_allclose(read.axial, written.axial, atol=2e-6)
     np.testing.assert_allclose(read.radial, written.radial, atol=1e-6)
     assert read.s0 == pytest.approx(s0) and not warnings
@@ -138,5 +142,5 @@ def test_round_trip(voxels, tmp_path_factory, radial, excess, s0, encoding):
 def test_refuses_what_is_ambiguous_or_no_response(voxels, tmp_path, lines, fault):
     (tmp_path / "wm.txt").write_text("\n".join(lines))
     with pytest.raises(InputError, match=fault) as caught:
-        read_response(tmp_path / "wm.txt", voxels)
+        _read(tmp_path / "wm.txt", voxels)
     assert "wm.txt" in str(caught.value)
