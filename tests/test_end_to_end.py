@@ -71,6 +71,16 @@ def test_a_raw_brain_agrees_with_mrtrix(data, mrtrix, tmp_path, brain, method):
     assert len(tracks) == 100 and np.median(lengths) > 30
 
 
+def test_fibercup_needs_no_options(data, tmp_path):
+    """Its strands are mostly single, with a few crossings, at a very low FA."""
+    fit(data / "fibercup" / "acq-1_b-1500.nii.gz", tmp_path)
+    strands, counts = image(data / "fibercup" / "wm.nii.gz") > 0, image(tmp_path / "count.nii.gz")
+    assert image(tmp_path / "mask.nii.gz")[strands].mean() > 0.95
+    empty, one, two, three = np.bincount(counts[strands], minlength=4) / strands.sum()
+    assert empty < 0.1 and one > 0.7 and 0.05 < two < 0.25 and three < 0.02
+    assert np.mean(counts[~strands] > 0) < 0.15
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_sh2amp_gives_our_amplitudes(mrtrix, tmp_path, method):
     """Ours are also the closed form: a lobe for each weighted direction."""

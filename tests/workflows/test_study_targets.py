@@ -36,3 +36,19 @@ def test_targets_are_met(condition, mrtrix, request):
     judged = [target for _, target in targets(Results(rows), part)]
     assert judged
     assert [target for target in judged if target.verdict != "met"] == []
+
+
+@pytest.mark.parametrize(
+    ("part", "name"),
+    [("agreement", "multishell_oblique, halves of the outer shell"), ("brains", "brain_lps")],
+)
+def test_targets_on_a_real_scan_are_met(part, name, data, mrtrix):
+    (condition,) = (c for c in select({part}, (), FULL_SIZE) if c.name == name)
+    scans = condition.source.build(data)
+    fits = {"refined": {key: fit_method(scan, "refined", None) for key, scan in scans.items()}}
+    if part == "agreement":
+        fits["csd"] = {k: fit_peer(scan, "csd", FULL_SIZE.iterations) for k, scan in scans.items()}
+    rows = ({"part": part, "condition": name, **row} for row in measure(scans, fits))
+    judged = [target for _, target in targets(Results(rows), part)]
+    assert len(judged) == 3
+    assert [target for target in judged if target.verdict != "met"] == []
