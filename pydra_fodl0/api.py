@@ -16,7 +16,7 @@ from pydra_fodl0.model.response import Response
 from pydra_fodl0.model.threads import available_cores
 from pydra_fodl0.model.voxels import scatter
 from pydra_fodl0.settings import DEFAULTS, Settings
-from pydra_fodl0.stages.options import changed_options, check_options
+from pydra_fodl0.stages.options import option_warnings, uses, without_ignored
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,6 +90,10 @@ def fit(
     _check_types(response, settings, threads)
     _check_agreement(settings, frame, has_sigma=sigma is not None)
     threads = threads or available_cores()
+    given = {"csf_mask": csf_mask, "sigma": sigma}
+    ignored = option_warnings(settings, (name for name in given if given[name] is not None))
+    csf_mask, sigma = (given[name] if uses(settings.method, name) else None for name in given)
+    settings = without_ignored(settings)
     if sigma is not None and np.ndim(sigma) == 0:
         sigma, settings = None, replace(settings, sigma=np.asarray(sigma).item())
     voxels, warnings = prepare_voxels(
@@ -122,7 +126,7 @@ def fit(
         coefficients=found.coefficients,
         response=found.response,
         settings=settings,
-        warnings=warnings + region_doubts + level_doubts + found.warnings,
+        warnings=ignored + warnings + region_doubts + level_doubts + found.warnings,
     )
 
 
@@ -146,4 +150,3 @@ def _check_agreement(settings: Settings, frame: str, *, has_sigma: bool) -> None
         )
     if has_sigma and settings.sigma is not None:
         raise InputError("sigma is given both as an argument and in the settings. Leave one out.")
-    check_options(settings.method, changed_options(settings) + (["sigma"] if has_sigma else []))

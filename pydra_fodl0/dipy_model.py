@@ -27,7 +27,12 @@ from pydra_fodl0.model.response import Response, check_response
 from pydra_fodl0.model.threads import available_cores
 from pydra_fodl0.model.voxels import Voxels, scatter
 from pydra_fodl0.settings import DEFAULTS, Settings
-from pydra_fodl0.stages.options import changed_options, check_options
+from pydra_fodl0.stages.options import option_warnings, without_ignored
+
+_OWN_NOISE = (
+    "The noise level is estimated from the residual of the voxels in each call, which is rough "
+    "for one voxel. model.calibrate(scan) or Settings(sigma=...) is more accurate, and faster."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,7 @@ class _Calibration:
 
     dictionary: Dictionary
     sigma: float | None
+    """If None, ``refined`` estimates it from the voxels that it is given."""
     grey: np.ndarray | None
 
 
@@ -86,20 +92,21 @@ class Fodl0Model(OdfModel):
         threads: int | None = None,
     ) -> None:
         super().__init__(gtab)
-        check_options(settings.method, changed_options(settings))
+        _warn(option_warnings(settings))
         if np.shape(voxel_size) != (3,) or not np.all(np.greater(voxel_size, 0)):
             raise InputError(f"voxel_size must be three lengths in mm, not {voxel_size!r}.")
-        self.settings, self._volumes = read_gradients(gtab, settings)
+        self.settings, self._volumes = read_gradients(gtab, without_ignored(settings))
         self.response = read_response(response, self._volumes.scheme)
         self._affine = np.diag([*voxel_size, 1.0])
         self._threads = threads or available_cores()
+        self._has_warned = False
         self._learnt: _Calibration | None = None
         self._given = self._calibration_given()
 
     def calibrate(self, data: ArrayLike, *, mask: ArrayLike | None = None) -> Self:
         """Learn the response, CSF, grey matter and noise from a 4D scan, for every later fit.
 
-        ``peaks_from_model`` needs this, because it fits one voxel at a time.
+        ``peaks_from_model`` fits one voxel at a time, so it needs this or a given response.
         """
         voxels, found = self._fit_scan(data, mask)
         self._learnt = _Calibration(found.dictionary, None, None)
@@ -120,26 +127,34 @@ class Fodl0Model(OdfModel):
         calibration = self._learnt or self._given
         if calibration is None:
             raise InputError(
-                f"data of shape {data.shape} is not a whole 4D scan, so the response and the noise "
-                "cannot be estimated from it. First call model.calibrate(scan, mask=mask)."
+                f"data of shape {data.shape} is not a whole 4D scan, so the response cannot be "
+                "estimated from it. Give one, or first call model.calibrate(scan, mask=mask)."
             )
         voxels = read_signals(data, mask, self._volumes, self._affine)
         if not len(voxels):
             return self._collect(_no_coefficients(), voxels.mask, data.shape[:-1])
+        sigma = calibration.sigma
+        if sigma is None and self.settings.method == "refined":
+            self._warn_of_own_noise()
         coefficients = reconstruct(
             voxels,
             calibration.dictionary,
             self.settings if data.ndim == 4 else replace(self.settings, spatial=False),
-            sigma=np.full(len(voxels), calibration.sigma or 0, np.float32),
+            sigma=None if sigma is None else np.full(len(voxels), sigma, np.float32),
             grey=calibration.grey,
             threads=self._threads,
         )
         return self._collect(coefficients, voxels.mask, data.shape[:-1])
 
+    def _warn_of_own_noise(self) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            _warn([_OWN_NOISE])
+
     def _calibration_given(self) -> _Calibration | None:
-        """The user's response and noise level, if they are enough to fit a lone voxel."""
+        """The user's response, which is enough to fit a lone voxel, and any noise level."""
         settings, scheme = self.settings, self._volumes.scheme
-        if self.response is None or (settings.method == "refined" and settings.sigma is None):
+        if self.response is None:
             return None
         _warn(self._volumes.warnings + check_response(self.response, scheme))
         dictionary = build_dictionary(scheme, self.response, FREE_WATER, settings.directions)

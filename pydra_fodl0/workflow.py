@@ -5,26 +5,21 @@ from typing import Any
 
 from fileformats.application import Json
 from fileformats.generic import Directory, File
-from fileformats.medimage import NiftiGz
 from pydra.compose import workflow
 from pydra.utils import get_fields
 
 from pydra_fodl0 import tasks
+from pydra_fodl0.io.names import IMAGES, REFINED_IMAGES
 from pydra_fodl0.settings import DEFAULTS, Settings
-from pydra_fodl0.stages.options import INPUT_ROLES, changed_options, check_options
+from pydra_fodl0.stages.options import INPUT_ROLES, uses, without_ignored
 from pydra_fodl0.tasks.base import CODE_VERSION, define_workflow
-from pydra_fodl0.tasks.files import Image, Npz
-from pydra_fodl0.tasks.outputs import MAPS, PEAKS
+from pydra_fodl0.tasks.files import Image, Npz, image_types
 
 __all__ = ["Fit"]
 
 _OUTPUTS = {
-    **PEAKS,
-    **MAPS,
-    "fod": NiftiGz,
+    **image_types(*IMAGES, *REFINED_IMAGES),
     "response": Json,
-    "response_voxels": NiftiGz,
-    "csf_voxels": NiftiGz,
     "coefficients": Npz,
     "summary": Json,
     "report": File | None,
@@ -61,7 +56,6 @@ def fit(
     given = locals()
     files = {role: given[role] for role in INPUT_ROLES if given[role] is not None}
     settings = Settings(**{field.name: given[field.name] for field in fields(Settings)})
-    check_options(method, [*files, *changed_options(settings)])
     graph = _Graph(settings, files, code_version)
     graph.read()
     graph.calibrate()
@@ -75,6 +69,7 @@ class _Graph:
 
     def __init__(self, settings: Settings, files: dict[str, Any], code_version: str) -> None:
         self.settings, self.files, self.code_version = settings, files, code_version
+        self.heeded = without_ignored(settings)
         self.made: dict[str, Any] = {"noise": None, "grey": None, "report": None, "exports": []}
         """The latest output of each name."""
 
@@ -130,10 +125,10 @@ class _Graph:
         return {name: self.made[name] for name in names}
 
     def _files(self, *roles: str) -> dict[str, Any]:
-        return {role: self.files.get(role) for role in roles}
+        return {role: self.files.get(role) for role in roles if uses(self.settings.method, role)}
 
     def _options(self, *names: str) -> dict[str, Any]:
-        return {name: getattr(self.settings, name) for name in names}
+        return {name: getattr(self.heeded, name) for name in names}
 
 
 Fit = define_workflow(fit, "Fit", _OUTPUTS)

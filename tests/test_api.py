@@ -142,6 +142,12 @@ def test_what_is_given_is_used(phantom, result):
     assert np.median((misled.csf - result.csf)[phantom.grey == 1]) > 0.5  # grey passes for CSF
 
 
+def test_ignored_options_are_warned_of(phantom):
+    found = fit(phantom, sigma=5, settings=Settings(method="l2l1", k=8))
+    assert [text.split(" has no effect")[0] for text in found.warnings] == ["--k", "--sigma"]
+    assert found.sigma is None and found.settings == Settings(method="l2l1")
+
+
 def test_doubtful_maps_are_warned_of(phantom):
     found = fit(phantom, csf_mask=phantom.csf + 0.01, sigma=40.0 * (phantom.counts == 1))
     assert np.all(found.sigma == 40)
@@ -166,7 +172,6 @@ def test_doubtful_maps_are_warned_of(phantom):
         ({"sigma": -1}, "sigma must be a number of at least 0"),
         ({"sigma": np.full((16, 14, 8), np.nan)}, "sigma is negative, NaN or missing"),
         ({"sigma": 5, "settings": Settings(sigma=6)}, "sigma is given both"),
-        ({"sigma": 5, "settings": Settings(method="l2l0")}, "no effect on the l2l0 method"),
         ({"settings": Settings(bvec_frame="fsl")}, "bvec_frame is fsl.*frame is world"),
         ({"settings": {"k": 3}}, "settings must be a Settings"),
         ({"response": ([1.7e-3, 3e-4, 3e-4], 100)}, "response must be a Response"),

@@ -87,10 +87,23 @@ def test_an_unusable_signal_has_no_fibre(calibrated, phantom, value):
     assert (peaks.peak_indices[:, 0] >= 0).tolist() == [False, True]
 
 
-def test_a_lone_voxel_needs_calibration(phantom, gtab):
-    for model in (Fodl0Model(gtab), Fodl0Model(gtab, ([1.7e-3, 3e-4, 3e-4], 1000))):
-        with pytest.raises(InputError, match=r"model\.calibrate"):
-            peaks_from_model(model, phantom.data, default_sphere, 0.5, 25)
+def test_peaks_from_model_with_a_response_alone(phantom, gtab):
+    single = np.linalg.norm(phantom.truth[..., 0, :], axis=-1) > 0.8
+    response, _ = response_from_mask_ssst(gtab, phantom.data, single & (phantom.counts == 1))
+    with pytest.warns(UserWarning, match="noise level is estimated") as caught:
+        found = _assert_peaks_from_model_are_true(Fodl0Model(gtab, response), phantom, 70)
+    assert found.empty > 70
+    assert sum("noise level" in str(warning.message) for warning in caught) == 1
+
+
+def test_a_lone_voxel_needs_a_response(phantom, gtab):
+    with pytest.raises(InputError, match=r"model\.calibrate"):
+        peaks_from_model(Fodl0Model(gtab), phantom.data, default_sphere, 0.5, 25)
+
+
+def test_an_ignored_option_is_warned_of(gtab):
+    with pytest.warns(UserWarning, match="beta has no effect"):
+        Fodl0Model(gtab, settings=Settings(beta=0.5))
 
 
 def test_misuse_is_refused(calibrated, phantom, gtab):
@@ -100,7 +113,6 @@ def test_misuse_is_refused(calibrated, phantom, gtab):
         "pass its first item": lambda: Fodl0Model(gtab, (response, 0.2)),
         "mm²/s": lambda: Fodl0Model(gtab, ([1.7, 0.3, 0.3], 1000)),
         "no affine": lambda: Fodl0Model(gtab, settings=Settings(bvec_frame="fsl")),
-        "no effect": lambda: Fodl0Model(gtab, settings=Settings(beta=0.5)),
         "voxel_size": lambda: Fodl0Model(gtab, voxel_size=2),
         "table has 31 volumes": lambda: calibrated.fit(phantom.data[0, 0, 0, 1:]),
         "mask has the shape": lambda: calibrated.fit(phantom.data, mask=phantom.mask[1:]),

@@ -11,6 +11,7 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -73,6 +74,20 @@ def test_no_example_escapes_and_no_link_is_broken(page):
     assert not {language for language, _ in BLOCK.findall(text)} & {"bash", "shell", "py"}
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", BLOCK.sub("", text))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    ("module", "pages"),
+    [
+        ("pydra_fodl0", ["python"]),
+        ("pydra.tasks.fodl0", ["pydra"]),
+        ("pydra_fodl0.interfaces", ["nipype", "pydra"]),
+    ],
+)
+def test_every_public_name_is_in_the_manual(module, pages):
+    manual = " ".join((ROOT / f"docs/{page}.md").read_text("utf-8") for page in pages)
+    names = import_module(module).__all__
+    assert [name for name in names if not re.search(rf"[`.]{name}[`(]", manual)] == []
 
 
 def test_every_option_of_the_fit_is_in_the_manual(capsys):

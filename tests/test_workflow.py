@@ -90,14 +90,23 @@ def test_files_made_for_another_scan_are_refused(alone, tmp_path):
 
 def test_options_that_cannot_work_are_refused(alone):
     for task, cause in [
-        (tasks.Reconstruct(**alone.inputs), "needs the noise and grey"),
-        (tasks.Reconstruct(**alone.inputs, method="l2l0", beta=0.3), "no effect"),
         (tasks.EstimateNoise(**alone.inputs, sigma=1.0, sigma_map=alone.dwi), "Pass one"),
-        (Fit(dwi=alone.dwi, method="l2l0", sigma=3.0), "no effect"),
         (Fit(dwi=alone.dwi, lmax=3), "even"),
     ]:
         with pytest.raises(InputError, match=cause):
             alone.run(task)
+
+
+def test_reconstruct_estimates_the_noise_and_grey_that_it_lacks(alone):
+    coefficients = alone.run(tasks.Reconstruct(**alone.inputs)).coefficients
+    assert Path(coefficients).read_bytes() == (alone.out / "coefficients.npz").read_bytes()
+
+
+def test_ignored_options_are_warned_of(alone):
+    with pytest.warns(UserWarning, match="beta has no effect"):
+        alone.run(tasks.Reconstruct(**alone.inputs, method="l2l0", beta=0.3))
+    summary = alone.run(Fit(dwi=alone.dwi, method="l2l0", sigma=3.0, report=False)).summary
+    assert "--sigma has no effect on the l2l0 method" in Path(summary).read_text()
 
 
 def count_fibres(peaks: NiftiGz, mask: NiftiGz) -> int:

@@ -14,7 +14,7 @@ from pydra_fodl0.errors import InputError
 from pydra_fodl0.io import versioned
 from pydra_fodl0.io.atomic import write_text
 from pydra_fodl0.io.bids import Selection
-from pydra_fodl0.io.bids_names import Scan
+from pydra_fodl0.io.bids_names import BidsScan
 from pydra_fodl0.io.formats import save_response
 
 PAGE = "group_report.html"
@@ -32,7 +32,7 @@ class Results:
     """For each scan without a readable result, its label and the cause."""
 
 
-def read_results(scans: Sequence[Scan], out: Path) -> Results:
+def read_results(scans: Sequence[BidsScan], out: Path) -> Results:
     """Raises `InputError` if no scan has a result."""
     results = Results([], [])
     for scan in scans:

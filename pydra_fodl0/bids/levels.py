@@ -11,15 +11,17 @@ from pydra_fodl0.engine.earlier import is_finished
 from pydra_fodl0.engine.failures import describe
 from pydra_fodl0.engine.request import Execution, Request
 from pydra_fodl0.engine.runner import run_fits
+from pydra_fodl0.engine.workers import check_worker
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.bids import Selection
 from pydra_fodl0.io.bids_derivatives import describe_dataset
-from pydra_fodl0.io.bids_names import Scan
+from pydra_fodl0.io.bids_names import BidsScan
 from pydra_fodl0.io.scan import tables_of
 
 
-def run_participants(scans: Sequence[Scan], template: Request, execution: Execution) -> int:
+def run_participants(scans: Sequence[BidsScan], template: Request, execution: Execution) -> int:
     """Fit the scans that are not finished, and list the failures. Returns the exit status."""
+    check_worker(execution)
     requests, faults = make_requests(scans, template)
     waiting = []
     for request in requests:
@@ -36,7 +38,7 @@ def run_participants(scans: Sequence[Scan], template: Request, execution: Execut
     return _report(faults)
 
 
-def list_participants(scans: Sequence[Scan], template: Request) -> int:
+def list_participants(scans: Sequence[BidsScan], template: Request) -> int:
     """Print what a run would do, with every check that needs no voxel. Returns the exit status."""
     requests, faults = make_requests(scans, template)
     for request in requests:
@@ -51,7 +53,7 @@ def list_participants(scans: Sequence[Scan], template: Request) -> int:
 
 
 def run_group(
-    scans: Sequence[Scan], out: Path, selection: Selection, *, overwrite: bool, dry: bool
+    scans: Sequence[BidsScan], out: Path, selection: Selection, *, overwrite: bool, dry: bool
 ) -> None:
     """Summarise the scans that have a result, and name those that have none."""
     results = group.read_results(scans, out)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pydra_fodl0.io.bids_names import Scan
+from pydra_fodl0.io.bids_names import BidsScan
 from pydra_fodl0.model.response import Response
 from pydra_fodl0.model.scheme import group_shells
 
@@ -54,7 +54,7 @@ MEASURES = (
 class Row:
     """One fitted scan."""
 
-    scan: Scan
+    scan: BidsScan
     record: dict[str, Any]
     """Its ``fit.json``."""
     outliers: list[str] = field(default_factory=list)

@@ -10,13 +10,13 @@ from pathlib import Path
 from pydra_fodl0.engine.request import Request
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.bids import MASK_SUFFIXES, companion
-from pydra_fodl0.io.bids_derivatives import make_sidecars
-from pydra_fodl0.io.bids_names import Scan
+from pydra_fodl0.io.bids_derivatives import make_sidecars, sidecar_names
+from pydra_fodl0.io.bids_names import BidsScan
 from pydra_fodl0.io.source import check_readable
 
 
 def make_requests(
-    scans: Sequence[Scan], template: Request
+    scans: Sequence[BidsScan], template: Request
 ) -> tuple[list[Request], dict[str, Exception]]:
     """A request for each scan that can have one, and the fault of each other, by label.
 
@@ -45,7 +45,7 @@ def make_requests(
     return requests, faults
 
 
-def _request(scan: Scan, template: Request) -> Request:
+def _request(scan: BidsScan, template: Request) -> Request:
     bval, bvec = _inherited_tables(scan)
     return replace(
         template,
@@ -57,11 +57,12 @@ def _request(scan: Scan, template: Request) -> Request:
         label=scan.label,
         rename=scan.output_name,
         sidecars=partial(make_sidecars, scan),
-        warnings=_warnings(scan),
+        sidecar_names=sidecar_names(scan, template.settings.method),
+        warnings=_warnings(scan) + template.warnings,
     )
 
 
-def _inherited_tables(scan: Scan) -> tuple[Path | None, Path | None]:
+def _inherited_tables(scan: BidsScan) -> tuple[Path | None, Path | None]:
     """The ``.bval`` and ``.bvec`` that apply, unless the scan has a ``.b``, which is preferred."""
     if os.path.lexists(scan.dwi.with_name(f"{scan.label}_dwi.b")):
         return None, None
@@ -74,7 +75,7 @@ def _inherited_tables(scan: Scan) -> tuple[Path | None, Path | None]:
     return found["bval"], found["bvec"]
 
 
-def _warnings(scan: Scan) -> tuple[str, ...]:
+def _warnings(scan: BidsScan) -> tuple[str, ...]:
     if "preproc" not in scan.entities.get("desc", "").lower():
         return (
             "The scan is not marked as preprocessed (desc-preproc). Nothing here corrects motion, "

@@ -25,7 +25,8 @@ class _Stopped(KeyboardInterrupt):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a sub-command. The status is 2 for bad input, and 1 for any other failure."""
-    args = build_parser().parse_args(argv, argparse.Namespace(began=time.time()))
+    words = _join_sbatch_args(sys.argv[1:] if argv is None else argv)
+    args = build_parser().parse_args(words, argparse.Namespace(began=time.time()))
     try:
         with _stoppable():
             return args.run(args)
@@ -47,6 +48,17 @@ def build_parser() -> argparse.ArgumentParser:
     for command in (fit, bids, demo, evaluate):
         command.add_parser(subparsers)
     return parser
+
+
+def _join_sbatch_args(argv: Sequence[str]) -> list[str]:
+    """argparse would take a value such as ``--time=5`` for an option of ours."""
+    words: list[str] = []
+    for word in argv:
+        if words[-1:] == ["--sbatch-args"]:
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
 
 
 @contextmanager

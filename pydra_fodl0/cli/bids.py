@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from pydra_fodl0.cli.options import add_fit_options, execution_from, settings_from
+from pydra_fodl0.cli.options import add_fit_options, execution_from, settings_from, warnings_from
 from pydra_fodl0.engine.request import Request
 
 
@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
         levels.run_group(scans, args.out, selection, overwrite=args.overwrite, dry=args.dry_run)
         return 0
     shared = {name: getattr(args, name) for name in ("response", "sigma_map", "overwrite")}
-    template = Request(args.source, args.out, settings, **shared)
+    template = Request(args.source, args.out, settings, warnings=warnings_from(args), **shared)
     if args.dry_run:
         return levels.list_participants(scans, template)
     return levels.run_participants(scans, template, execution_from(args))

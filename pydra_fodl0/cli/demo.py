@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from pydra_fodl0.cli.options import add_fit_options, execution_from, settings_from
+from pydra_fodl0.cli.options import add_fit_options, execution_from, settings_from, warnings_from
 from pydra_fodl0.engine.request import Request
 from pydra_fodl0.errors import InputError
 
@@ -31,8 +31,10 @@ def run(args: argparse.Namespace) -> int:
     from pydra_fodl0.evaluation.comparison import compare_files
 
     _save_phantom(phantom, overwrite=args.overwrite)
-    files = {"response": args.response, "sigma_map": args.sigma_map}
-    request = Request(phantom / "dwi.nii.gz", args.out, settings, overwrite=args.overwrite, **files)
+    shared = {name: getattr(args, name) for name in ("response", "sigma_map", "overwrite")}
+    request = Request(
+        phantom / "dwi.nii.gz", args.out, settings, warnings=warnings_from(args), **shared
+    )
     published = run_fit(request, execution_from(args))["files"]
     scores, _ = compare_files(args.out / published["peaks.nii.gz"], phantom / "truth.nii.gz")
     print(

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from pydra_fodl0.cli.options import add_fit_options, execution_from, settings_from
+from pydra_fodl0.cli.options import add_fit_options, execution_from, settings_from, warnings_from
 from pydra_fodl0.engine.request import Request
 from pydra_fodl0.stages.options import INPUT_ROLES
 
@@ -35,7 +35,8 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     files = {role: getattr(args, role) for role in INPUT_ROLES}
-    request = Request(out=args.out, settings=settings_from(args), overwrite=args.overwrite, **files)
+    options = {"overwrite": args.overwrite, "warnings": warnings_from(args)}
+    request = Request(out=args.out, settings=settings_from(args), **options, **files)
     from pydra_fodl0.engine.runner import run_fit
 
     run_fit(request, execution_from(args), args.began)

@@ -7,7 +7,7 @@ from typing import Any
 
 from pydra_fodl0.engine.request import Execution
 from pydra_fodl0.settings import BVEC_FRAMES, DEFAULTS, EXPORTS, METHODS, Settings
-from pydra_fodl0.stages.options import check_options
+from pydra_fodl0.stages.options import option_warnings
 
 
 def add_fit_options(parser: argparse.ArgumentParser) -> None:
@@ -20,15 +20,22 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
 
 def settings_from(args: argparse.Namespace) -> Settings:
     """The checked settings."""
-    given = {name: value for name, value in vars(args).items() if value is not None}
-    settings = Settings(**{f.name: given[f.name] for f in fields(Settings) if f.name in given})
-    check_options(settings.method, given)
-    return settings
+    given = _given(args)
+    return Settings(**{f.name: given[f.name] for f in fields(Settings) if f.name in given})
+
+
+def warnings_from(args: argparse.Namespace) -> tuple[str, ...]:
+    """About options that the method ignores, even if they were given their default value."""
+    return tuple(option_warnings(settings_from(args), _given(args)))
 
 
 def execution_from(args: argparse.Namespace) -> Execution:
     """How to run."""
     return Execution(args.work_dir, args.nprocs, args.worker, args.sbatch_args)
+
+
+def _given(args: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name, value in vars(args).items() if value is not None}
 
 
 def _add_table_options(group: Any) -> None:
@@ -109,7 +116,7 @@ def _add_running_options(group: Any) -> None:
         "--sbatch-args",
         default=Execution.sbatch_args,
         metavar="TEXT",
-        help='for the slurm worker, as in --sbatch-args="--time=30 --cpus-per-task=4"',
+        help='for the slurm worker, as in --sbatch-args "--time=30 --cpus-per-task=4"',
     )
     _add_setting(group, "--chunk-size", int, "N", "most voxels in one task")
 

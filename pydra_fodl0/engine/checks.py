@@ -1,20 +1,16 @@
 """Every refusal that needs no voxel. Nothing is written."""
 
 from pydra_fodl0.engine import earlier, publish
-from pydra_fodl0.engine.request import RECORD, Request
+from pydra_fodl0.engine.request import Request
+from pydra_fodl0.io.names import file_names
 from pydra_fodl0.io.scan import check_scan, tables_of
 from pydra_fodl0.io.source import check_readable
-from pydra_fodl0.settings import Settings
-from pydra_fodl0.stages.options import changed_options, check_options
-
-_IMAGES = ("peaks", "fod", "count", "csf", "sum", "nmse", "mask", "response_voxels", "csf_voxels")
-_REFINED_IMAGES = ("grey", "uncertainty", "sigma")
+from pydra_fodl0.stages.options import without_ignored
 
 
 def check_inputs(request: Request) -> None:
-    """Check the options, the scan's header, its table, and that every file is there."""
+    """Check the scan's header, its table, and that every file is there."""
     settings = request.settings
-    check_options(settings.method, [*request.given, *changed_options(settings)])
     for path in request.given.values():
         check_readable(path)
     check_scan(request.dwi, tables_of(request.given, settings.bvec_frame), settings)
@@ -22,12 +18,6 @@ def check_inputs(request: Request) -> None:
 
 def check_outputs(request: Request) -> None:
     """Check that the result would replace nothing that it may not."""
-    names = [publish.published_name(request, name) for name in _usual_names(request.settings)]
-    earlier.check_replaceable(request, names)
-
-
-def _usual_names(settings: Settings) -> list[str]:
-    """What will be published, apart from the exports."""
-    images = _IMAGES + (_REFINED_IMAGES if settings.method == "refined" else ())
-    pages = ["report.html"] if settings.report else []
-    return [RECORD, "response.json", "coefficients.npz", *pages, *(f"{n}.nii.gz" for n in images)]
+    usual = file_names(without_ignored(request.settings))
+    names = [publish.published_name(request, name) for name in usual]
+    earlier.check_replaceable(request, [*names, *request.sidecar_names])

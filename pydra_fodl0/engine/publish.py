@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from pydra_fodl0.engine import cache, earlier, folders
-from pydra_fodl0.engine.request import RECORD, Request
+from pydra_fodl0.engine.request import Request
 from pydra_fodl0.io.atomic import write_text
+from pydra_fodl0.io.names import RECORD
 from pydra_fodl0.io.versioned import save_document
 
 _NEW = "new"

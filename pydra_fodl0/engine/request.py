@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pydra_fodl0.io.names import RECORD
 from pydra_fodl0.settings import DEFAULTS, Settings
 from pydra_fodl0.stages.options import INPUT_ROLES
-
-RECORD = "fit.json"
 
 
 def _same_name(name: str) -> str:
@@ -40,6 +39,8 @@ class Request:
     """From a file's usual name to the one it is published under. Both are relative to `out`."""
     sidecars: Callable[[dict[str, Any]], Mapping[str, str]] = _no_sidecars
     """From the record to the names and texts of further files to publish."""
+    sidecar_names: tuple[str, ...] = ()
+    """Those names, so that a clash is found before the fit."""
     warnings: tuple[str, ...] = ()
     """To record and report beside the fit's own."""
 

@@ -13,7 +13,7 @@ from pydra_fodl0.engine.display import say
 from pydra_fodl0.engine.request import Execution, Outcome, Request
 from pydra_fodl0.engine.scan_run import run_scan
 from pydra_fodl0.engine.workers import Crew, hire
-from pydra_fodl0.tasks.base import THREADS_VARIABLE, environment
+from pydra_fodl0.tasks.environment import THREADS_VARIABLE, environment
 
 
 def run_fit(request: Request, execution: Execution, began: float | None = None) -> dict[str, Any]:

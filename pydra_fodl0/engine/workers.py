@@ -39,7 +39,11 @@ def hire(execution: Execution) -> Crew:
     if name == "slurm":
         from pydra_fodl0.engine.slurm import SlurmWorker
 
-        return Crew(SlurmWorker(sbatch_args=execution.sbatch_args), _SCANS_IN_A_QUEUE, nprocs)
+        # The user's own arguments come later, and so override this one.
+        cores = f"--cpus-per-task={nprocs} " if nprocs else ""
+        return Crew(
+            SlurmWorker(sbatch_args=cores + execution.sbatch_args), _SCANS_IN_A_QUEUE, nprocs
+        )
     if execution.sbatch_args:
         raise InputError("--sbatch-args has no effect without --worker slurm. Give both, or none.")
     if name == "debug":
@@ -52,6 +56,11 @@ def hire(execution: Execution) -> Crew:
     except ValueError:
         known = ", ".join(sorted(Worker.available_plugins()))
         raise InputError(f"Pydra has no worker named {name!r}. Choose one of {known}.") from None
+
+
+def check_worker(execution: Execution) -> None:
+    """Refuse a worker that cannot be started. No process or job is."""
+    hire(execution).worker.close()
 
 
 class _Processes(cf.ConcurrentFuturesWorker):

@@ -1,4 +1,7 @@
-"""An interface for each stage. They have the names, inputs and outputs of the Pydra tasks."""
+"""An interface for each stage, with the name, inputs and outputs of its Pydra task.
+
+Only `Summarise` differs: it takes the fitted ``response``, and the user's files as ``inputs``.
+"""
 
 from pydra_fodl0.interfaces.base import Stage
 from pydra_fodl0.stages import calibration, extras, outputs, reconstruction, scan, summary

@@ -8,13 +8,11 @@ from nipype import IdentityInterface, MapNode, Node, Workflow
 
 from pydra_fodl0.interfaces import stages
 from pydra_fodl0.interfaces.base import Stage
+from pydra_fodl0.io.names import IMAGES, REFINED_IMAGES
 from pydra_fodl0.settings import DEFAULTS, Settings
-from pydra_fodl0.stages.options import INPUT_ROLES, changed_options, check_options
+from pydra_fodl0.stages.options import INPUT_ROLES, uses, without_ignored
 
-_OUTPUTS = (
-    *("peaks", "fod", "count", "uncertainty", "mask", "csf", "grey", "sum", "nmse", "sigma"),
-    *("response", "response_voxels", "csf_voxels", "coefficients", "summary", "report", "exports"),
-)
+_OUTPUTS = (*IMAGES, *REFINED_IMAGES, "response", "coefficients", "summary", "report", "exports")
 
 
 def init_fodl0_wf(
@@ -24,9 +22,9 @@ def init_fodl0_wf(
 
     Outputs that the settings do not ask for stay undefined. Each node may use `num_threads`.
     """
-    check_options(settings.method, changed_options(settings))
     graph = _Graph(name, settings, num_threads)
-    graph.add("check", _CheckInputs)
+    graph.add("inputs", _ListInputs)
+    graph.sources = {n: source for n, source in graph.sources.items() if uses(settings.method, n)}
     graph.add("read", stages.ReadScan)
     graph.add("mask", stages.MakeMask)
     graph.add("select", stages.SelectVoxels)
@@ -53,7 +51,7 @@ def init_fodl0_wf(
     return graph.workflow
 
 
-def _check_inputs(
+def _list_inputs(
     dwi: Path,
     bval: Path | None = None,
     bvec: Path | None = None,
@@ -62,16 +60,13 @@ def _check_inputs(
     csf_mask: Path | None = None,
     response: Path | None = None,
     sigma_map: Path | None = None,
-    method: str = DEFAULTS.method,
 ) -> tuple[Path, dict[str, str]]:
     given = locals()
-    files = {role: str(given[role]) for role in INPUT_ROLES if given[role]}
-    check_options(method, files)
-    return dwi, files
+    return dwi, {role: str(given[role]) for role in INPUT_ROLES if given[role]}
 
 
-class _CheckInputs(Stage, function=_check_inputs, outputs="dwi inputs"):
-    """Refuse a file that the method would ignore, and list the rest for ``fit.json``."""
+class _ListInputs(Stage, function=_list_inputs, outputs="dwi inputs"):
+    """List the user's files for ``fit.json``."""
 
 
 class _Graph:
@@ -79,7 +74,8 @@ class _Graph:
 
     def __init__(self, name: str, settings: Settings, num_threads: int) -> None:
         self.workflow = Workflow(name)
-        self.options = asdict(settings) | {"settings": settings, "num_threads": num_threads}
+        self.options = asdict(without_ignored(settings))
+        self.options |= {"settings": settings, "num_threads": num_threads}
         inputnode = Node(IdentityInterface(list(INPUT_ROLES)), name="inputnode")
         self.sources = {role: (inputnode, role) for role in INPUT_ROLES}
 

@@ -13,7 +13,7 @@ from bids import BIDSLayout, BIDSLayoutIndexer
 from bids.layout import Query
 
 from pydra_fodl0.errors import InputError
-from pydra_fodl0.io.bids_names import Scan, parse_entities
+from pydra_fodl0.io.bids_names import BidsScan, parse_entities
 
 TABLE_SUFFIXES = ("dwi.bval", "dwi.bvec")
 MASK_SUFFIXES = ("mask.nii.gz", "mask.nii")
@@ -58,7 +58,7 @@ def read_filters(path: Path) -> dict[str, Any]:
     return filters
 
 
-def find_scans(root: Path, selection: Selection) -> list[Scan]:
+def find_scans(root: Path, selection: Selection) -> list[BidsScan]:
     """The chosen magnitude series, sorted. Raises `InputError` if a label matches nothing."""
     participants, sessions = selection.participants, selection.sessions
     present = [folder.name for folder in root.glob("sub-*") if folder.is_dir()]
@@ -68,7 +68,7 @@ def find_scans(root: Path, selection: Selection) -> list[Scan]:
 
     layout = _index(root, participants)
     files = _query(layout, root, {})
-    scans = [Scan(root, path) for path in files if _is_scan(path.relative_to(root))]
+    scans = [BidsScan(root, path) for path in files if _is_scan(path.relative_to(root))]
     if not scans:
         whose = f" of {_listed(participants)}" if participants else ""
         raise InputError(f"{root} has no diffusion scan{whose}: no dwi/*_dwi.nii[.gz] is there.")
@@ -83,7 +83,7 @@ def find_scans(root: Path, selection: Selection) -> list[Scan]:
     return _with_companions(chosen, files)
 
 
-def companion(scan: Scan, suffixes: tuple[str, ...]) -> Path | None:
+def companion(scan: BidsScan, suffixes: tuple[str, ...]) -> Path | None:
     """The file that the inheritance principle picks: the nearest, then the most fully named."""
     ranked = defaultdict(list)
     for path in scan.companions:
@@ -134,18 +134,20 @@ def _is_scan(relative: Path) -> bool:
     return is_magnitude and _SCAN.fullmatch(relative.as_posix()) is not None
 
 
-def _with_companions(scans: list[Scan], files: list[Path]) -> list[Scan]:
+def _with_companions(scans: list[BidsScan], files: list[Path]) -> list[BidsScan]:
     in_folder = defaultdict(list)
     for path in files:
         in_folder[path.parent].append(path)
     completed = []
     for scan in scans:
         nearby = [path for folder in scan.dwi.parents for path in in_folder.get(folder, [])]
-        completed.append(Scan(scan.root, scan.dwi, tuple(p for p in nearby if _applies(p, scan))))
+        completed.append(
+            BidsScan(scan.root, scan.dwi, tuple(p for p in nearby if _applies(p, scan)))
+        )
     return completed
 
 
-def _applies(path: Path, scan: Scan) -> bool:
+def _applies(path: Path, scan: BidsScan) -> bool:
     """Whether a file is a table or brain mask in the scan's space that names nothing else."""
     suffix, entities = path.name.rpartition("_")[2], parse_entities(path.name)
     is_mask = suffix in MASK_SUFFIXES and entities.pop("desc", None) == "brain"

@@ -9,7 +9,8 @@ from pydra_fodl0._version import __version__
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.atomic import write_text
 from pydra_fodl0.io.bids import read_object
-from pydra_fodl0.io.bids_names import MODEL, Scan
+from pydra_fodl0.io.bids_names import MODEL, BidsScan
+from pydra_fodl0.io.names import images_of
 
 _GENERATOR = "pydra-fodl0"
 _DESCRIPTION = "dataset_description.json"
@@ -20,21 +21,6 @@ _METHODS = {
     "l2l0": "Spherical deconvolution under a bound on the l0 norm, by reweighted l1",
     "l2l1": "Spherical deconvolution with an l1 penalty",
     "l2l2": "Constrained spherical deconvolution",
-}
-_MAPS = {
-    "fod": "Fibre orientation distribution",
-    "peaks": "Fibre directions, largest first; each vector's length is its volume fraction",
-    "count": "Number of fibres",
-    "csf": "Volume fraction of CSF",
-    "sum": "Sum of all volume fractions",
-    "nmse": "Squared error of the fit over the squared signal",
-    "response_voxels": "Voxels from which the single-fibre response was estimated",
-    "csf_voxels": "Voxels from which the diffusivity of CSF was estimated",
-}
-_REFINED_MAPS = {
-    "grey": "Volume fraction of grey matter",
-    "uncertainty": "Half-angle of each peak's 95% cone, in degrees",
-    "sigma": "Standard deviation of the noise, in the units of the scan",
 }
 
 
@@ -73,12 +59,12 @@ def describe_dataset(out: Path, source: Path) -> None:
         ) from None
 
 
-def make_sidecars(scan: Scan, record: dict[str, Any]) -> dict[str, str]:
+def make_sidecars(scan: BidsScan, record: dict[str, Any]) -> dict[str, str]:
     """The name and text of each image's sidecar. `record` is the content of ``fit.json``."""
     settings = record["settings"]
     sources = [f"bids:source:{(scan.folder / scan.dwi.name).as_posix()}"]
     model = {"Description": _METHODS[settings["method"]], "Parameters": _parameters(record)}
-    maps = _MAPS | (_REFINED_MAPS if settings["method"] == "refined" else {})
+    maps = images_of(settings["method"])
     sidecars = {
         name: {"Description": text, "Model": model, "Sources": sources}
         for name, text in maps.items()
@@ -87,14 +73,20 @@ def make_sidecars(scan: Scan, record: dict[str, Any]) -> dict[str, str]:
     sidecars["peaks"]["OrientationEncoding"] = _encoding("3vector", Reference="xyz", FillValue=0)
     if "uncertainty" in sidecars:
         sidecars["uncertainty"]["OrientationEncoding"] = _encoding("scalar", FillValue=0)
-    sidecars["mask"] = {"Description": "The fitted voxels", "Type": "Brain", "Sources": sources}
+    sidecars["mask"] = {"Description": maps["mask"], "Type": "Brain", "Sources": sources}
     if "space" in scan.entities:
         for fields in sidecars.values():
             fields["SpatialReference"] = sources[0]
-    return {
-        scan.output_name(f"{name}.nii.gz").removesuffix(".nii.gz") + ".json": _to_json(fields)
-        for name, fields in sidecars.items()
-    }
+    return {_sidecar_name(scan, name): _to_json(fields) for name, fields in sidecars.items()}
+
+
+def sidecar_names(scan: BidsScan, method: str) -> tuple[str, ...]:
+    """The names that `make_sidecars` will give."""
+    return tuple(_sidecar_name(scan, name) for name in images_of(method))
+
+
+def _sidecar_name(scan: BidsScan, image: str) -> str:
+    return scan.output_name(f"{image}.nii.gz").removesuffix(".nii.gz") + ".json"
 
 
 def _to_json(content: dict[str, Any]) -> str:

@@ -14,7 +14,7 @@ def parse_entities(name: str) -> dict[str, str]:
 
 
 @dataclass(frozen=True)
-class Scan:
+class BidsScan:
     """A diffusion series of a data set, and the files that go with it."""
 
     root: Path

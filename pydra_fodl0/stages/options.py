@@ -1,9 +1,8 @@
 """The files and options of a fit, and which of them each method uses."""
 
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import replace
 
-from pydra_fodl0.errors import InputError
 from pydra_fodl0.settings import DEFAULTS, Settings
 
 INPUT_ROLES = ("dwi", "bval", "bvec", "grad", "mask", "csf_mask", "response", "sigma_map")
@@ -20,17 +19,24 @@ _USED_BY = {
 _FLAGS = {"csf_mask": "--csf-mask", "sigma_map": "--sigma", "spatial": "--no-spatial"}
 
 
-def changed_options(settings: Settings) -> list[str]:
-    """The names of the settings that are not at their default."""
-    return [name for name, value in asdict(settings).items() if value != getattr(DEFAULTS, name)]
+def uses(method: str, name: str) -> bool:
+    """Whether a method heeds a setting or an input file."""
+    return method in _USED_BY.get(name, (method,))
 
 
-def check_options(method: str, given: Iterable[str]) -> None:
-    """Refuse an option that the method would ignore: it was probably meant for another."""
-    for name in given:
-        if method not in _USED_BY.get(name, (method,)):
-            flag = _FLAGS.get(name, f"--{name}")
-            raise InputError(
-                f"{flag} has no effect on the {method} method. "
-                f"Leave it out, or choose {' or '.join(_USED_BY[name])}."
-            )
+def without_ignored(settings: Settings) -> Settings:
+    """The settings, with those that their method ignores back at their defaults."""
+    ignored = [name for name in vars(settings) if not uses(settings.method, name)]
+    return replace(settings, **{name: getattr(DEFAULTS, name) for name in ignored})
+
+
+def option_warnings(settings: Settings, given: Iterable[str] = ()) -> list[str]:
+    """A warning for each option that the method ignores, if it was changed or is among `given`."""
+    changed = [name for name, value in vars(settings).items() if value != getattr(DEFAULTS, name)]
+    named = {*given, *changed}
+    return [
+        f"{_FLAGS.get(name, f'--{name}')} has no effect on the {settings.method} method, and was "
+        f"ignored. It is for {' and '.join(methods)}."
+        for name, methods in _USED_BY.items()
+        if name in named and settings.method not in methods
+    ]

@@ -1,6 +1,7 @@
 """The reconstruction, chunk by chunk."""
 
 import shutil
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -16,7 +17,7 @@ from pydra_fodl0.model.reconstruct import reconstruct
 from pydra_fodl0.model.voxels import scatter
 from pydra_fodl0.settings import DEFAULTS, Settings
 from pydra_fodl0.stages.calibration import load_grey, load_sigma
-from pydra_fodl0.stages.options import changed_options, check_options
+from pydra_fodl0.stages.options import option_warnings, without_ignored
 
 _NAME = "coefficients.npz"
 
@@ -43,11 +44,11 @@ def reconstruct_chunk(
     threads: int = 1,
     progress: Callable[[int], None] | None = None,
 ) -> Path:
-    """The coefficients of one chunk, or of every voxel. ``refined`` needs `noise` and `grey`."""
+    """The coefficients of one chunk, or of every voxel. ``refined`` estimates what it lacks."""
     settings = Settings(method=method, k=k, beta=beta, spatial=spatial)
-    check_options(method, changed_options(settings))
-    if method == "refined" and not (noise and grey):
-        raise InputError("The refined method needs the noise and grey inputs. Estimate both first.")
+    for warning in option_warnings(settings):  # a stage on its own has no record to put it in
+        warnings.warn(warning, stacklevel=2)
+    settings = without_ignored(settings)
     loaded = load_voxels(voxels)
     start, stop = chunk or (0, len(loaded))
     if not 0 <= start < stop <= len(loaded):
@@ -66,7 +67,7 @@ def reconstruct_chunk(
     inside = np.zeros(len(loaded), bool)
     inside[start:stop] = True
     mask = scatter(inside, loaded.mask)
-    saved = formats.Reconstruction(coefficients, mask, loaded.affine, method, k)
+    saved = formats.Reconstruction(coefficients, mask, loaded.affine, method, settings.k)
     return formats.save_coefficients(folder / _NAME, saved)
 
 

@@ -15,6 +15,7 @@ from pydra_fodl0.model.scheme import Scheme
 from pydra_fodl0.model.voxels import Voxels, gather
 from pydra_fodl0.provenance import code_version, versions
 from pydra_fodl0.settings import Settings
+from pydra_fodl0.stages.options import option_warnings
 
 
 def write_summary(
@@ -41,6 +42,7 @@ def write_summary(
     if noise:
         quality |= _noise_quality(loaded, fitted, levels["sigma"])
     found = [str(text) for stage in (notes, fibre, water, levels) for text in stage["warnings"]]
+    ignored = option_warnings(settings, (role for role, path in inputs.items() if path))
     record = {
         "versions": {**versions(), "code": code_version()},
         "settings": asdict(settings),
@@ -49,7 +51,7 @@ def write_summary(
         "shells": _shells(loaded.scheme),
         "response": formats.response_fields(formats.load_response(response)),
         "csf_diffusivity": water["diffusivity"],
-        "warnings": [*warnings, *found],
+        "warnings": list(dict.fromkeys([*warnings, *ignored, *found])),
         "quality": quality,
     }
     return versioned.save_document(folder / "fit.json", "fit", record)

@@ -6,10 +6,8 @@ every array that one stage hands to the next.
 """
 
 import hashlib
-import os
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +19,11 @@ from pydra.utils import asdict
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.scan import Tables, tables_of
 from pydra_fodl0.io.voxels import MANIFEST
-from pydra_fodl0.model.threads import available_cores
 from pydra_fodl0.provenance import code_version, file_digest
 from pydra_fodl0.tasks import journal, seal
+from pydra_fodl0.tasks.environment import environment
 
 CODE_VERSION = code_version()
-THREADS_VARIABLE = "FODL0_THREADS"
 
 Job._etelemetry_checked = True  # or the first Submitter would look online for a newer Pydra
 
@@ -79,27 +76,6 @@ def define_task(function: Callable[..., Any], name: str, outputs: dict[str, Any]
 def define_workflow(function: Callable[..., Any], name: str, outputs: dict[str, Any]) -> Any:
     """The task class of a function that wires tasks."""
     return _placed(workflow.define(function, name=name, outputs=outputs, bases=[_Wiring]), function)
-
-
-def threads() -> int:
-    """The threads a task may use. No result depends on them, so they are no input."""
-    value = os.environ.get(THREADS_VARIABLE, "")
-    if value and not (value.isdecimal() and int(value)):
-        raise InputError(f"{THREADS_VARIABLE} must be a whole number above 0, not {value!r}.")
-    return int(value) if value else available_cores()
-
-
-@contextmanager
-def environment(**values: str) -> Iterator[None]:
-    """Set environment variables for a while."""
-    before = {name: os.environ[name] for name in values if name in os.environ}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name in values:
-            del os.environ[name]
-        os.environ.update(before)
 
 
 def _placed(task: Any, function: Callable[..., Any]) -> Any:

@@ -8,7 +8,8 @@ from fileformats.medimage import NiftiGz
 
 from pydra_fodl0.settings import DEFAULTS
 from pydra_fodl0.stages import calibration as stages
-from pydra_fodl0.tasks.base import CODE_VERSION, define_task, threads
+from pydra_fodl0.tasks.base import CODE_VERSION, define_task
+from pydra_fodl0.tasks.environment import threads
 from pydra_fodl0.tasks.files import Image, Npz, Store, path_of
 
 

@@ -9,8 +9,9 @@ from fileformats.medimage import NiftiGz
 
 from pydra_fodl0.settings import DEFAULTS, Settings
 from pydra_fodl0.stages import extras, outputs, summary
-from pydra_fodl0.tasks.base import CODE_VERSION, define_task, threads
-from pydra_fodl0.tasks.files import Image, Npz, Store, path_of
+from pydra_fodl0.tasks.base import CODE_VERSION, define_task
+from pydra_fodl0.tasks.environment import threads
+from pydra_fodl0.tasks.files import Image, Npz, Store, image_types, path_of
 
 
 def extract_peaks(coefficients: Npz, code_version: str = CODE_VERSION) -> Any:
@@ -95,13 +96,12 @@ def write_report(
     return extras.make_report(*files, *marks, Path.cwd(), noise=path_of(noise))
 
 
-PEAKS = {"peaks": NiftiGz, "count": NiftiGz, "uncertainty": NiftiGz | None}
-MAPS = dict.fromkeys(("mask", "csf", "sum", "nmse"), NiftiGz)
-MAPS |= dict.fromkeys(("grey", "sigma"), NiftiGz | None)
+_PEAKS = image_types("peaks", "count", "uncertainty")
+_MAPS = image_types("mask", "csf", "sum", "nmse", "grey", "sigma")
 
-ExtractPeaks = define_task(extract_peaks, "ExtractPeaks", PEAKS)
+ExtractPeaks = define_task(extract_peaks, "ExtractPeaks", _PEAKS)
 WriteFod = define_task(write_fod, "WriteFod", {"fod": NiftiGz})
-WriteMaps = define_task(write_maps, "WriteMaps", MAPS)
+WriteMaps = define_task(write_maps, "WriteMaps", _MAPS)
 WriteExports = define_task(write_exports, "WriteExports", {"exports": list[Directory]})
 Summarise = define_task(summarise, "Summarise", {"summary": Json})
 WriteReport = define_task(write_report, "WriteReport", {"report": File})

@@ -8,7 +8,8 @@ from pydra_fodl0.io.voxels import load_voxels
 from pydra_fodl0.settings import DEFAULTS
 from pydra_fodl0.stages import reconstruction as stages
 from pydra_fodl0.tasks import journal
-from pydra_fodl0.tasks.base import CODE_VERSION, define_task, threads
+from pydra_fodl0.tasks.base import CODE_VERSION, define_task
+from pydra_fodl0.tasks.environment import threads
 from pydra_fodl0.tasks.files import Npz, Store, path_of
 
 
@@ -31,7 +32,7 @@ def reconstruct(
     spatial: bool = DEFAULTS.spatial,
     code_version: str = CODE_VERSION,
 ) -> Path:
-    """Reconstruct one chunk, or every voxel. The refined method needs noise and grey."""
+    """Reconstruct one chunk, or every voxel. Noise and grey are estimated unless given."""
     folder = Path.cwd()
     journal.note(folder, first=chunk[0] if chunk else 0, total=len(load_voxels(Path(voxels))))
     return stages.reconstruct_chunk(

@@ -7,7 +7,8 @@ from fileformats.medimage import NiftiGz
 
 from pydra_fodl0.settings import DEFAULTS
 from pydra_fodl0.stages import scan as stages
-from pydra_fodl0.tasks.base import CODE_VERSION, define_task, threads
+from pydra_fodl0.tasks.base import CODE_VERSION, define_task
+from pydra_fodl0.tasks.environment import threads
 from pydra_fodl0.tasks.files import Image, Store, path_of
 
 

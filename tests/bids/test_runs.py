@@ -119,6 +119,20 @@ def test_a_dry_run_lists_and_checks_but_writes_nothing(root, out, tmp_path, caps
     assert set(tmp_path.rglob("*")) == before
 
 
+@pytest.mark.parametrize("ending", ["param-fod_dwimap.json", "fsl/dyads3.nii.gz"])
+def test_a_file_in_the_way_is_found_before_the_fit(root, out, capsys, ending):
+    mine = studies.output(out, "sub-01", ending)
+    mine.parent.mkdir(parents=True)
+    mine.touch()
+    said = refusal(capsys, "bids", root, out, "participant", "--export", "fsl", "--dry-run")
+    assert f"{mine} exists" in said
+
+
+def test_an_ignored_option_is_recorded(root, out):
+    assert participant(root, out, "--method", "l2l1", "--k", 5) == 0
+    assert "--k has no effect" in studies.record(out, "sub-02")["warnings"][1]
+
+
 def test_a_dry_run_sees_that_l2l2_has_too_many_shells(root, out, capsys):
     made = phantoms.bundle_phantom((6, 6, 4), signals.shelled_table({1000: 12, 2000: 12}))
     add_scan(root, "sub-02_dwi.nii.gz", made)
@@ -142,6 +156,7 @@ def test_a_dry_run_sees_that_l2l2_has_too_many_shells(root, out, capsys):
         ("bids out participant --response none.json", "none.json"),
         ("bids out participant --sigma file", "noise map of one scan"),
         ("bids out participant --bids-filter-file file", "file cannot be read as JSON"),
+        ("bids out participant --worker nobody", "no worker named"),
         ("bids out group", "Run the participant level first"),
     ],
 )

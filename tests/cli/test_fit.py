@@ -24,6 +24,7 @@ from tests.command import (
     peaks,
     record,
     refusal,
+    results,
     small_phantom,
     small_scan,
 )
@@ -160,14 +161,8 @@ def test_table_options(tmp_path):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ("--beta 0.1", "--beta has no effect on the refined"),
-        ("--method l2l1 --k 5", "--k has no effect on the l2l1"),
-        ("--method l2l0 --sigma 5", "--sigma has"),
-        ("--method l2l0 --sigma map.nii", "--sigma has"),
-        ("--method l2l0 --no-spatial", "--no-spatial has"),
-        ("--method l2l2 --directions 100", "--directions has"),
-        ("--method l2l2 --csf-mask csf.nii", "--csf-mask has"),
         ("--sbatch-args=--time=5", "without --worker slurm"),
+        ("--sbatch-args --time=5", "without --worker slurm"),
         ("--worker nobody", "cf, debug"),
         ("--lmax 7", "even"),
         ("--sigma nan", "sigma must be"),
@@ -180,6 +175,25 @@ def test_table_options(tmp_path):
 def test_bad_options_are_refused(dwi, tmp_path, capsys, options, cause):
     assert cause in refusal(capsys, "fit", dwi, tmp_path / "out", *options.split())
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("refined", "--beta 0.1"),
+        ("l2l0", "--sigma 5 --no-spatial"),
+        ("l2l1", "--k 8 --sigma empty.nii"),
+        ("l2l2", "--directions 100 --csf-mask empty.nii"),
+    ],
+)
+def test_an_ignored_option_only_adds_a_warning(dwi, tmp_path, monkeypatch, method, options):
+    monkeypatch.chdir(tmp_path)
+    volume(tmp_path / "empty.nii", np.zeros((12, 12, 6)))
+    usual = fit(dwi, "plain", "--method", method)["warnings"]
+    warnings = fit(dwi, "out", "--method", method, *options.split())["warnings"]
+    flags = [text.split(" has no effect")[0] for text in warnings if text not in usual]
+    assert flags == re.findall(r"--\S+", options)
+    assert results("out") == results("plain")
 
 
 @pytest.mark.parametrize("options", ["--nprocs 0", "--shells high", "--method best"])

@@ -14,6 +14,8 @@ from pydra_fodl0.engine import earlier, scan_run
 from pydra_fodl0.engine.earlier import is_finished
 from pydra_fodl0.engine.request import Execution, Request
 from pydra_fodl0.engine.runner import run_fits
+from pydra_fodl0.io.names import file_names
+from pydra_fodl0.settings import EXPORTS
 from tests.command import contents, fit, record, refusal, results, small_scan
 
 
@@ -29,6 +31,12 @@ def test_the_record_lists_every_file_and_comes_last(scan, out, monkeypatch):
     names = set(fit(scan, out)["files"].values())
     assert names == {path.name for path in out.iterdir()}
     assert arrivals[-(len(names) - 1) :] == [False] * (len(names) - 1)
+
+
+@pytest.mark.parametrize(("method", "k"), [("refined", 2), ("l2l0", 7)])
+def test_every_name_is_known_before_the_fit(scan, out, method, k):
+    result = fit(scan, out, "--method", method, "--k", k, "--export", *EXPORTS)
+    assert set(file_names(Settings(**result["settings"]))) == set(contents(out))
 
 
 def test_only_the_same_command_or_overwrite_replaces_a_result(scan, out, tmp_path, capsys):

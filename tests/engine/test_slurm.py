@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import pytest
 from pydra.compose import python
 from pydra.engine import Submitter
 
+import pydra_fodl0
 from pydra_fodl0 import InputError, Settings
 from pydra_fodl0.cli import main
 from pydra_fodl0.engine import scheduler
@@ -21,7 +23,7 @@ from pydra_fodl0.engine.request import Execution, Request
 from pydra_fodl0.engine.runner import run_fits
 from pydra_fodl0.engine.slurm import SlurmWorker
 from pydra_fodl0.evaluation import phantoms, storage
-from pydra_fodl0.tasks.base import threads
+from pydra_fodl0.tasks.environment import threads
 
 ARRAY_SCRIPT = Path(__file__).parents[2] / "workflows" / "slurm_array.sh"
 FODL0 = Path(sys.executable).with_name("fodl0")
@@ -155,6 +157,28 @@ def test_threads_follow_the_allocation(job_name, tmp_path, monkeypatch, sbatch, 
     worker = SlurmWorker(sbatch_args=f"-J {job_name} {sbatch}", poll_delay=0.2)
     with Submitter(cache_root=tmp_path, worker=worker) as submit:
         assert submit(python.define(threads)()).outputs.out == cores
+
+
+@pytest.mark.parametrize("sbatch, cores", [("", "2"), ("-c1", "1")])
+def test_nprocs_asks_for_cores_unless_sbatch_is_told(job_name, scan, sbatch, cores):
+    assert main([*_command(scan, job_name, sbatch), "--nprocs", "2"]) == 0
+    assert _slurm("squeue", "-h", f"--name={job_name}", "--states=all", "-o", "%c") == [cores]
+
+
+def test_a_read_only_install_and_home(job_name, scan, tmp_path):
+    """Permissions do not bind root, so a file stands wherever a cache folder would be made."""
+    package = tmp_path / "install" / "pydra_fodl0"
+    caches = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(pydra_fodl0.__file__).parent, package, ignore=caches)
+    for folder in list(package.glob("**/")):
+        (folder / "__pycache__").touch()
+    installed = set(package.rglob("*"))
+    env = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    env |= dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(scan / "home"))
+    env |= {"PYTHONPATH": str(package.parent), "TMPDIR": str(tmp_path)}
+    subprocess.run([FODL0, *_command(scan, job_name), "--method", "l2l0"], env=env, check=True)
+    assert (tmp_path / "out/peaks.nii.gz").is_file() and len(_jobs(job_name, "all")) == 1
+    assert list(tmp_path.glob("fodl0-numba-*/**/*.nbc")) and set(package.rglob("*")) == installed
 
 
 def test_polling_outlasts_a_silent_controller(job_name, tmp_path, monkeypatch):

@@ -2,7 +2,7 @@ import json
 import os
 import subprocess
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import nibabel as nib
@@ -20,7 +20,7 @@ QUICK = Settings(method="l2l0", report=False)
 
 @pytest.fixture
 def scan(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)  # where Nipype leaves its crash files
+    monkeypatch.chdir(tmp_path)
     phantom = storage.reorient(phantoms.bundle_phantom((14, 14, 6)), "sagittal")
     return storage.save_phantom(phantom, tmp_path / "my scan" / "dwi.nii")
 
@@ -35,7 +35,7 @@ def _run(settings, plugin="Linear", **files):
     outer = Workflow("outer", base_dir=Path("work").absolute())
     for name in fit.get_node("outputnode").inputs.get():
         outer.connect(fit, f"outputnode.{name}", sink, f"@{name}")
-    outer.config["execution"]["poll_sleep_duration"] = 0.05
+    outer.config["execution"] |= {"poll_sleep_duration": 0.05, "crashdump_dir": str(Path.cwd())}
     outer.run(plugin, {"n_procs": 2})
     return Path("out")
 
@@ -101,13 +101,11 @@ def test_tables_are_found_beside_a_relative_link(scan):
     assert (Path(node.run().outputs.scan) / "manifest.json").is_file()
 
 
-@pytest.mark.parametrize("fault", ["short table", "bad mask", "ignored map"])
+@pytest.mark.parametrize("fault", ["short table", "bad mask"])
 def test_bad_input_gets_the_message_that_pydra_gives(scan, tmp_path, fault):
     files = {"dwi": scan}
     if fault == "short table":
         scan.with_suffix(".bval").write_text("0 2000 2000")
-    elif fault == "ignored map":
-        files["sigma_map"] = scan
     else:
         files["mask"] = scan.with_name("mask.nii")
         files["mask"].write_text("not an image")
@@ -116,13 +114,28 @@ def test_bad_input_gets_the_message_that_pydra_gives(scan, tmp_path, fault):
     with pytest.raises(RuntimeError) as caught:
         _run(QUICK, **files)
     assert f"InputError: {expected.value}" in str(caught.value)
+    assert list(tmp_path.glob("crash-*"))
 
 
 def test_an_interface_alone_raises_input_error(tmp_path):
     with pytest.raises(InputError, match=r"absent\.nii"):
         interfaces.ReadScan(dwi=tmp_path / "absent.nii").run(cwd=tmp_path)
-    with pytest.raises(InputError, match="no effect"):
-        init_fodl0_wf(Settings(beta=0.3))
+
+
+def test_ignored_options_are_recorded(scan):
+    out = _run(replace(QUICK, beta=0.3), dwi=scan, sigma_map=scan)
+    first, second = json.loads((out / "fit.json").read_text())["warnings"][:2]
+    assert first.startswith("--beta has no effect") and second.startswith("--sigma has no effect")
+
+
+def test_the_warning_about_a_rival_bvec_follows_that_file(scan):
+    phantom = phantoms.bundle_phantom((14, 14, 6))
+    np.savetxt(scan.with_suffix(".b"), np.c_[phantom.bvecs, phantom.bvals])
+    for is_warned in (False, True):
+        node = Node(interfaces.ReadScan(dwi=scan), name="read", base_dir="work")
+        manifest = Path(node.run().outputs.scan, "manifest.json").read_text()
+        assert ("give different directions" in manifest) == is_warned
+        np.savetxt(scan.with_suffix(".bvec"), np.loadtxt(scan.with_suffix(".bvec"))[::-1])
 
 
 def test_nipype_does_not_look_online():

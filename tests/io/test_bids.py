@@ -6,7 +6,7 @@ import pytest
 
 from pydra_fodl0 import InputError
 from pydra_fodl0.io.bids import MASK_SUFFIXES, Selection, companion, find_scans, read_filters
-from pydra_fodl0.io.bids_names import Scan
+from pydra_fodl0.io.bids_names import BidsScan
 
 SCANS = [
     "sub-01/ses-a/dwi/sub-01_ses-a_acq-hi_dir-AP_run-01_dwi.nii.gz",
@@ -169,5 +169,5 @@ def test_a_resampled_scan_takes_only_the_table_and_mask_of_its_space(tmp_path):
     ],
 )
 def test_output_names(tmp_path, source, usual, expected):
-    scan = Scan(tmp_path, tmp_path / "sub-1" / "dwi" / f"sub-1_{source}_dwi.nii")
+    scan = BidsScan(tmp_path, tmp_path / "sub-1" / "dwi" / f"sub-1_{source}_dwi.nii")
     assert scan.output_name(usual) == f"sub-1_{expected}"
