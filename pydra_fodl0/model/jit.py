@@ -6,6 +6,7 @@ more than the arithmetic of the small steps they are made of.
 """
 
 import hashlib
+import math
 import os
 import tempfile
 from collections.abc import Callable
@@ -17,8 +18,11 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numpy.typing import DTypeLike
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+APART = 64  # elements that one pass of an unrolled vector loop may span
 
 _OPTIONS = {
     "nogil": True,
@@ -70,6 +74,16 @@ class _QuickCache(FunctionCache):
         with suppress(Exception):  # a damaged entry is compiled again
             return self._load_overload(sig, target_context)
         return None
+
+
+def scratch(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
+    """Zeros for a kernel to write, with a margin on both sides.
+
+    A vectorised loop first checks that its arrays are well apart, and otherwise runs a scalar
+    version that rounds differently. Results would then depend on where the heap put them.
+    """
+    size = math.prod(shape) if isinstance(shape, tuple) else shape
+    return np.zeros(size + 2 * APART, dtype)[APART : APART + size].reshape(shape)
 
 
 def kernel_input(array: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydra_fodl0.model.jit import routine, signed, step, unsigned
+from pydra_fodl0.model.jit import routine, scratch, signed, step, unsigned
 
 _TAU = 1e-3  # the paper's stability term in the weights
 _CONVERGED = 1e-3  # the paper's relative change between rounds
@@ -47,18 +47,18 @@ def make_solver(matrix: np.ndarray, gram: np.ndarray) -> Solver:
         matrix=np.ascontiguousarray(matrix),
         gram=np.ascontiguousarray(gram),
         rounding=_OPTIMAL * float(gram.diagonal().max()),
-        signal=np.zeros(rows),
-        correlation=np.zeros(atoms),
-        weights=np.ones(atoms),
-        descent=np.zeros(atoms),
-        support=np.zeros(most, np.uint32),
-        values=np.zeros(most),
-        factor=np.zeros((most, most)),
-        fit=np.zeros(most),
-        cost=np.zeros(most),
-        target=np.zeros(most),
-        last_support=np.zeros(most, np.uint32),
-        last_values=np.zeros(most),
+        signal=scratch(rows),
+        correlation=scratch(atoms),
+        weights=scratch(atoms),
+        descent=scratch(atoms),
+        support=scratch(most, np.uint32),
+        values=scratch(most),
+        factor=scratch((most, most)),
+        fit=scratch(most),
+        cost=scratch(most),
+        target=scratch(most),
+        last_support=scratch(most, np.uint32),
+        last_values=scratch(most),
         rows=np.arange(rows, dtype=np.uint32),
     )
 

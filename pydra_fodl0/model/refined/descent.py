@@ -40,7 +40,7 @@ def form_normal_equations(design: Design, work: Workspace, point: np.ndarray, fi
     """J'J and J'r from the last evaluation, with the prior on the sharpness."""
     jacobian, anisotropic = work.jacobian, 3 * fibres + 1
     for p in range(anisotropic + len(design.isotropic)):
-        row = jacobian[p]
+        row = jacobian[p, : len(work.gain)]
         if p < anisotropic:
             for i in range(len(row)):
                 row[i] *= work.gain[i]

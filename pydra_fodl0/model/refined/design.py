@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydra_fodl0.model.dictionary import Dictionary, gram_matrix
+from pydra_fodl0.model.jit import APART, scratch
 from pydra_fodl0.model.refined.rules import MAX_FIBRES
 
 FEATURES = 16  # components kept of a signal: on one shell, the harmonics up to degree 4
@@ -45,7 +46,7 @@ class Workspace(NamedTuple):
     residual: np.ndarray  # (rows,) in units of the noise
     gain: np.ndarray  # (rows,) of the scaled, floored signal per unit of amplitude
     cosines: np.ndarray  # (rows,)
-    jacobian: np.ndarray  # (parameters, rows)
+    jacobian: np.ndarray  # (parameters, rows or more, to keep them apart)
     tangents: np.ndarray  # (2 MAX_FIBRES, 3)
     normal: np.ndarray  # (parameters, parameters) J'J, lower triangle
     descent: np.ndarray  # (parameters,) J'r
@@ -93,22 +94,22 @@ def make_workspace(design: Design) -> Workspace:
     rows = len(design.offset)
     parameters = 3 * MAX_FIBRES + 1 + len(design.isotropic)
     return Workspace(
-        signal=np.zeros(rows, np.float32),
-        amplitude=np.zeros(rows, np.float32),
-        residual=np.zeros(rows, np.float32),
-        gain=np.zeros(rows, np.float32),
-        cosines=np.zeros(rows, np.float32),
-        jacobian=np.zeros((parameters, rows), np.float32),
-        tangents=np.zeros((2 * MAX_FIBRES, 3), np.float32),
-        normal=np.zeros((parameters, parameters)),
-        descent=np.zeros(parameters),
-        factor=np.zeros((parameters, parameters)),
-        change=np.zeros(parameters),
-        trial=np.zeros(POINT, np.float32),
-        rival=np.zeros(POINT, np.float32),
-        clusters=np.zeros((rows + 2, 4)),
-        prior=np.zeros(3),
-        noise=np.zeros(3, np.float32),
+        signal=scratch(rows, np.float32),
+        amplitude=scratch(rows, np.float32),
+        residual=scratch(rows, np.float32),
+        gain=scratch(rows, np.float32),
+        cosines=scratch(rows, np.float32),
+        jacobian=scratch((parameters, max(rows, APART)), np.float32),
+        tangents=scratch((2 * MAX_FIBRES, 3), np.float32),
+        normal=scratch((parameters, parameters)),
+        descent=scratch(parameters),
+        factor=scratch((parameters, parameters)),
+        change=scratch(parameters),
+        trial=scratch(POINT, np.float32),
+        rival=scratch(POINT, np.float32),
+        clusters=scratch((rows + 2, 4)),
+        prior=scratch(3),
+        noise=scratch(3, np.float32),
     )
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydra_fodl0.model.jit import kernel, signed, single, step
+from pydra_fodl0.model.jit import kernel, scratch, signed, single, step
 from pydra_fodl0.model.refined.descent import factorise, form_normal_equations
 from pydra_fodl0.model.refined.design import FRACTIONS, Design, Workspace
 from pydra_fodl0.model.refined.forward import evaluate, floored, load_voxel
@@ -26,7 +26,7 @@ class Fibres(NamedTuple):
 def make_fibres(n: int, m: int) -> Fibres:
     """Room for n voxels of m volumes."""
     shapes = [(n, MAX_FIBRES, 3), (n, MAX_FIBRES), (n, MAX_FIBRES), (n,), (n,), (n, m), (n,)]
-    return Fibres(*(np.zeros(shape, np.float32) for shape in shapes))
+    return Fibres(*(scratch(shape, np.float32) for shape in shapes))
 
 
 @kernel

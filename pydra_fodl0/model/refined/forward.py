@@ -87,9 +87,9 @@ def _add_fibre(design: Design, work: Workspace, point: np.ndarray, fibre: int, f
     set_tangents(work, fibre, x, y, z)
     gradients, slope, cosines = design.gradients, design.slope, work.cosines
     signal, by_sharpness = work.jacobian[2 * fibres + 1 + fibre], work.jacobian[2 * fibres]
-    for i in range(len(signal)):
+    for i in range(len(cosines)):
         cosines[i] = x * gradients[0, i] + y * gradients[1, i] + z * gradients[2, i]
-    for i in range(len(signal)):
+    for i in range(len(cosines)):
         bend = slope[i] * (cosines[i] * cosines[i] - design.centre[i])
         value = signal[i] = _exp(design.offset[i] - sharpness * bend)
         work.amplitude[i] += fraction * value
@@ -98,7 +98,7 @@ def _add_fibre(design: Design, work: Workspace, point: np.ndarray, fibre: int, f
     for turn in range(2 * fibre, 2 * fibre + 2):
         u, v, w = work.tangents[turn, 0], work.tangents[turn, 1], work.tangents[turn, 2]
         by_turn = work.jacobian[turn]
-        for i in range(len(signal)):
+        for i in range(len(cosines)):
             across = u * gradients[0, i] + v * gradients[1, i] + w * gradients[2, i]
             by_turn[i] = scale * signal[i] * slope[i] * cosines[i] * across
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pydra_fodl0.model.coefficients import Coefficients, concatenate
-from pydra_fodl0.model.jit import kernel_input
+from pydra_fodl0.model.jit import kernel_input, scratch
 from pydra_fodl0.model.refined import pooling, votes
 from pydra_fodl0.model.refined.design import FEATURES, POINT
 from pydra_fodl0.model.refined.fibres import Fibres
@@ -81,7 +81,8 @@ class _Slab:
         caution = np.zeros_like(self.floor)
 
         def fit_block(first: int, last: int) -> None:
-            block, pooled = slice(first, last), np.empty_like(self.signal[first:last])
+            block = slice(first, last)
+            pooled = scratch(self.signal[block].shape, np.float32)
             inputs = self.grid, self.coherence, self.signal, self.floor, weights, sameness
             pooling.pool(first, last, *inputs, pooled, self.variance, caution)
             self.points[block], self.scores[block] = self.fitter.candidates(
