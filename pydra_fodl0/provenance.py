@@ -2,11 +2,14 @@
 
 import hashlib
 import platform
+from contextlib import suppress
 from functools import cache, lru_cache
 from importlib.metadata import version
 from pathlib import Path
+from threading import Thread
 
 from pydra_fodl0._version import __version__
+from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.source import check_readable
 
 _PACKAGE = Path(__file__).parent
@@ -40,7 +43,20 @@ def file_digest(path: Path) -> str:
     return _read_digest(path.resolve(), state)
 
 
+def hash_ahead(path: Path) -> None:
+    """Start on a file's digest on another thread. A fault is left for `file_digest` to report."""
+
+    def work() -> None:
+        with suppress(InputError, OSError):
+            file_digest(path)
+
+    Thread(target=work, daemon=True).start()
+
+
 @lru_cache(maxsize=4096)
 def _read_digest(path: Path, _state: tuple[int, ...]) -> str:
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        digest = hashlib.sha256()
+        while piece := file.read(1 << 23):  # large pieces: each one has to wait for the GIL
+            digest.update(piece)
+        return digest.hexdigest()

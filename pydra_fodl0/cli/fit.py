@@ -37,6 +37,9 @@ def run(args: argparse.Namespace) -> int:
     files = {role: getattr(args, role) for role in INPUT_ROLES}
     options = {"overwrite": args.overwrite, "warnings": warnings_from(args)}
     request = Request(out=args.out, settings=settings_from(args), **options, **files)
+    from pydra_fodl0.provenance import hash_ahead
+
+    hash_ahead(args.dwi)  # while the slow imports keep one core busy
     from pydra_fodl0.engine.runner import run_fit
 
     run_fit(request, execution_from(args), args.began)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pydra_fodl0.model.tensor import mean_diffusivity
 from pydra_fodl0.model.voxels import Voxels, gather
 
 
@@ -25,10 +24,8 @@ def spread_sample(voxels: Voxels, count: int) -> np.ndarray:
     """Rising indices of at most ``count`` voxels, evenly spread over the ranks of S0."""
     if len(voxels) <= count:
         return np.arange(len(voxels))
-    # The diffusivity breaks ties, which would otherwise fall in storage order.
-    key = voxels.s0 * (1 + 10 * mean_diffusivity(voxels.tensors).astype(np.float64))
     ranks = ((np.arange(count) + 0.5) * len(voxels) / count).astype(int)
-    return np.sort(np.argsort(key)[ranks])
+    return np.sort(voxels.by_s0[ranks])
 
 
 def highest(values: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:

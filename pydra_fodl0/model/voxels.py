@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from pydra_fodl0.model.scheme import Scheme
+from pydra_fodl0.model.tensor import mean_diffusivity
 
 
 class Rows(Protocol):
@@ -39,6 +40,11 @@ class Voxels:
     def positions(self) -> np.ndarray:
         """(n, 3) int32 indices on the grid."""
         return np.stack(np.nonzero(self.mask.T)[::-1], axis=1, dtype=np.int32)
+
+    @cached_property
+    def by_s0(self) -> np.ndarray:
+        """(n,) indices in rising S0. Diffusivity breaks ties, or storage order would."""
+        return np.argsort(self.s0 * (1 + 10 * mean_diffusivity(self.tensors).astype(np.float64)))
 
     @property
     def spacing(self) -> np.ndarray:

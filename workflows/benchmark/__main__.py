@@ -8,6 +8,7 @@ from tempfile import TemporaryDirectory
 from workflows.benchmark import command, scale, solver
 from workflows.benchmark.bench import Bench, Row
 
+_BRAIN = Path(__file__).resolve().parents[3] / "shared/data/brain_sagittal/dwi.nii.gz"
 PARTS: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "solver": solver.against_spams_and_csd,
     "phantom": command.phantom_against_mrtrix,
@@ -24,9 +25,7 @@ def main() -> None:
     """Print a Markdown table, a row at a time."""
     parser = argparse.ArgumentParser(prog="python -m workflows.benchmark", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument(
-        "--brain", type=Path, default=Path("../shared/data/brain_sagittal/dwi.nii.gz")
-    )
+    parser.add_argument("--brain", type=Path, default=_BRAIN)
     parser.add_argument("--side", type=int, default=64, help="of the phantom, in voxels")
     parser.add_argument("--repeats", type=int, default=5, help="of our runs; the median counts")
     args = parser.parse_args()

@@ -3,6 +3,8 @@
 import statistics
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from dipy.core.gradients import gradient_table
@@ -67,17 +69,24 @@ def inside_the_run(bench: Bench) -> Iterator[Row]:
     phantom = bench.phantom
     arrays = phantom.data, phantom.bvals, phantom.bvecs
     voxels, _ = prepare_voxels(*arrays, affine=phantom.affine, frame="world")
+    rounds = []
     with threadpool_limits(1):
-        one = bench.time_call(lambda: fit_voxels(voxels, Settings(), threads=1))
-        two = bench.time_call(lambda: fit_voxels(voxels, Settings(), threads=CORES))
+        for _ in range(
+            2 * bench.repeats + 1
+        ):  # in turn, so that a drifting machine slows all alike
+            fits = [
+                timed(partial(fit_voxels, replace(voxels), Settings(), threads=n))
+                for n in (1, CORES)
+            ]
+            rounds.append([*fits, bench.run(*bench.fit_command(bench.scan))])
+    one, two, whole = map(statistics.median, zip(*rounds[1:], strict=True))
     timings = f"{two:.2f} s and {one:.2f} s"
     yield Row("Two threads against one, in the fit", timings, one / two, "times", least=1.8)
-    rest = bench.seconds - two
     measure, timings = (
         "Start-up, Pydra, reading and writing",
-        f"{rest:.2f} s of {bench.seconds:.2f} s",
+        f"{whole - two:.2f} s of {whole:.2f} s",
     )
-    yield Row(measure, timings, 100 * rest / bench.seconds, "%", most=100 / 3)
+    yield Row(measure, timings, 100 * (1 - two / whole), "%", most=100 / 3)
 
 
 def extras(bench: Bench) -> Iterator[Row]:
