@@ -61,6 +61,11 @@ def classify_volumes(
     weighted[weighted] = chosen
     scheme = Scheme(scheme.bvals[chosen], scheme.directions[chosen], int(unweighted.sum()))
     _check_directions(scheme.directions, table.bvec_name)
+    if len(scheme) == 6:
+        warnings.append(
+            "Six weighted volumes are too few to resolve a crossing. Trust only the first peak, "
+            "which is about the tensor's direction."
+        )
     return Volumes(scheme, weighted, unweighted, warnings)
 
 

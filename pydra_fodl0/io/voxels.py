@@ -19,13 +19,12 @@ from pydra_fodl0.model.voxels import Voxels
 
 MANIFEST = "manifest.json"
 MATRIX = "matrix.f32"
-_GAP_BYTES = 1 << 15  # reading through a smaller gap is quicker than a second read
-_RUN_BYTES = 1 << 24
+_WINDOW_BYTES = 1 << 26  # mapped at a time, to pick scattered rows
 
 
 @dataclass(frozen=True)
 class DiskMatrix:
-    """A row-major float32 matrix in a file. It is never mapped, so it never counts as memory."""
+    """A row-major float32 matrix in a file. Mapped pages count as memory, so few ever are."""
 
     path: Path
     shape: tuple[int, int]
@@ -56,13 +55,19 @@ class DiskMatrix:
             return result
         if not 0 <= rows.min() <= rows.max() < self.shape[0]:
             raise IndexError(f"rows {rows.min()} to {rows.max()} of {self.shape[0]}")
-        order = np.argsort(rows, kind="stable")
-        offsets = rows[order].astype(np.int64) * 4 * self.shape[1]
-        breaks = (np.diff(offsets) > _GAP_BYTES) | (np.diff(offsets // _RUN_BYTES) > 0)
-        for run in np.split(order, np.flatnonzero(breaks) + 1):
-            first, last = int(rows[run[0]]), int(rows[run[-1]])
-            result[run] = self[first : last + 1][rows[run] - first]
+        width = 4 * self.shape[1]
+        if self.path.stat().st_size < width * self.shape[0]:
+            raise self._truncated()
+        span = max(_WINDOW_BYTES // width, 1)
+        for window in np.unique(rows // span).tolist():
+            first, inside = window * span, rows // span == window
+            shape = min(span, self.shape[0] - first), self.shape[1]
+            mapped = np.memmap(self.path, np.float32, "r", first * width, shape)
+            result[inside] = mapped[rows[inside] - first]
         return result
+
+    def _truncated(self) -> InputError:
+        return InputError(f"{self.path} is truncated. Use a fresh work folder.")
 
     def _read(self, starts: list[int], count: int) -> np.ndarray:
         """(len(starts), count) values, from each of the flat positions `starts` on."""
@@ -71,7 +76,7 @@ class DiskMatrix:
             for start, row in zip(starts, result, strict=True):
                 file.seek(4 * start)
                 if file.readinto(row.data) != row.nbytes:
-                    raise InputError(f"{self.path} is truncated. Use a fresh work folder.")
+                    raise self._truncated()
         return result
 
 

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from pydra_fodl0 import InputError, Settings
+from pydra_fodl0.evaluation.phantoms import bundle_phantom
+from pydra_fodl0.evaluation.signals import shelled_table
 from pydra_fodl0.io.arrays import prepare_voxels
 from pydra_fodl0.io.scan import check_scan, find_tables
 
@@ -155,3 +157,11 @@ def test_files_and_arrays_are_refused_alike(dwi, table, small_phantom, message):
         check_scan(dwi, find_tables(store(dwi, bvals, bvecs)), Settings())
     with pytest.raises(InputError, match=message):
         prepare_voxels(small_phantom.data, bvals, bvecs, affine=small_phantom.affine, frame="fsl")
+
+
+@pytest.mark.parametrize("weighted, warned", [(6, True), (7, False)])
+def test_six_volumes_draw_a_warning(weighted, warned):
+    phantom = bundle_phantom((6, 6, 3), shelled_table({1000: weighted}))
+    arrays = phantom.data, phantom.bvals, phantom.bvecs
+    _, warnings = prepare_voxels(*arrays, affine=phantom.affine, frame="world")
+    assert any("too few to resolve a crossing" in warning for warning in warnings) == warned

@@ -106,3 +106,10 @@ def test_the_series_is_never_held_whole(save_image, tmp_path):
     tracemalloc.stop()
     assert len(load_voxels(selected)) == 48**3
     assert peak < data.nbytes / 3
+
+
+def test_scattered_rows_are_picked_across_windows(matrices, monkeypatch):
+    array, matrix = matrices
+    monkeypatch.setattr("pydra_fodl0.io.voxels._WINDOW_BYTES", 333 * array[0].nbytes)
+    rows = np.random.default_rng(0).integers(len(array), size=400)
+    np.testing.assert_array_equal(matrix[rows], array[rows], strict=True)
