@@ -1,6 +1,7 @@
 """Private. The ``fodl0`` command. Nothing heavy is imported until a sub-command runs."""
 
 import argparse
+import re
 import signal
 import sys
 import time
@@ -12,7 +13,9 @@ from pydra_fodl0._version import __version__
 from pydra_fodl0.cli import bids, demo, evaluate, fit
 from pydra_fodl0.engine.failures import describe
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.settings import EXPORTS
 
+_LIST_ITEMS = {"--export": "|".join(EXPORTS), "--shells": r"[\d.]"}
 _STOPS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 
 
@@ -25,7 +28,7 @@ class _Stopped(KeyboardInterrupt):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a sub-command. The status is 2 for bad input, and 1 for any other failure."""
-    words = _join_sbatch_args(sys.argv[1:] if argv is None else argv)
+    words = _join_values(sys.argv[1:] if argv is None else argv)
     args = build_parser().parse_args(words, argparse.Namespace(began=time.time()))
     try:
         with _stoppable():
@@ -50,12 +53,18 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _join_sbatch_args(argv: Sequence[str]) -> list[str]:
-    """argparse would take a value such as ``--time=5`` for an option of ours."""
+def _join_values(argv: Sequence[str]) -> list[str]:
+    """Tie values to their flags where argparse would guess wrong.
+
+    It would take the ``--time=5`` of ``--sbatch-args`` for an option of ours, and would let a list
+    swallow the paths that follow it.
+    """
     words: list[str] = []
     for word in argv:
-        if words[-1:] == ["--sbatch-args"]:
-            words[-1] += f"={word}"
+        flag, tied, _ = words[-1].partition("=") if words else ("", "", "")
+        is_item = flag in _LIST_ITEMS and re.fullmatch(f"({_LIST_ITEMS[flag]}|,)+", word)
+        if is_item or (flag == "--sbatch-args" and not tied):
+            words[-1] += f"{',' if tied else '='}{word}"
         else:
             words.append(word)
     return words

@@ -5,9 +5,11 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+from pydra_fodl0.model.jit import COMPILING
 from pydra_fodl0.tasks import journal
 
 _DOING = {
+    "compile": "compiling (first run only)",
     "read": "reading the scan",
     "mask": "making the mask",
     "select": "selecting voxels",
@@ -52,6 +54,7 @@ class Progress:
     def _update(self) -> None:
         entries = journal.read(self._cache)
         stages = [entry.stage for entry in entries if entry.stage in _DOING]
+        stages += ["compile"] if COMPILING.is_set() else []
         self._view.show(list(dict.fromkeys(stages)), _percent_fitted(entries))
 
 
@@ -82,7 +85,7 @@ class _Bar:
         from tqdm import tqdm
 
         self._prefix = f"{label}: " if label else ""
-        layout = "{desc:<24} {percentage:3.0f}%|{bar}| {elapsed}"
+        layout = "{desc:<26} {percentage:3.0f}%|{bar}| {elapsed}"
         self._bar = tqdm(total=100, bar_format=layout, leave=False, dynamic_ncols=True)
 
     def show(self, stages: list[str], percent: int) -> None:

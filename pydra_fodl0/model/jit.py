@@ -9,6 +9,7 @@ import hashlib
 import math
 import os
 import tempfile
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -22,6 +23,7 @@ from numpy.typing import DTypeLike
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+COMPILING = threading.Event()  # set while a kernel is being compiled, for a display to explain
 APART = 64  # elements that one pass of an unrolled vector loop may span
 
 _OPTIONS = {
@@ -72,8 +74,15 @@ class _QuickCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):  # a damaged entry is compiled again
-            return self._load_overload(sig, target_context)
+            if (loaded := self._load_overload(sig, target_context)) is not None:
+                return loaded
+        COMPILING.set()
         return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        COMPILING.clear()
+        with suppress(OSError):  # a full cache folder costs the next run time, and no more
+            super().save_overload(sig, data)
 
 
 def scratch(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:

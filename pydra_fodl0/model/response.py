@@ -58,7 +58,7 @@ def estimate_response(voxels: Voxels) -> tuple[Response, np.ndarray, list[str]]:
     warnings = []
     if len(chosen) < RESPONSE_VOXELS:
         warnings.append(
-            f"The response rests on {len(chosen)} voxels instead of {RESPONSE_VOXELS}, because "
+            f"The response rests on {len(chosen)} of the usual {RESPONSE_VOXELS} voxels, because "
             "the mask is small. A response from a larger scan can be given with --response."
         )
     return fit_response(voxels.signal[chosen], voxels.s0[chosen], voxels.scheme), chosen, warnings
@@ -103,7 +103,8 @@ def check_response(response: Response, scheme: Scheme) -> list[str]:
         return []
     return [
         f"The response was made at b = {', '.join(f'{b:.0f}' for b in response.bvals)} and is "
-        f"extrapolated to b = {', '.join(outside)}, where it may not fit."
+        f"extrapolated to b = {', '.join(outside)}, where a poor fit gives false fibres. Give "
+        "a response for every shell, fit only its shells with --shells, or leave it out."
     ]
 
 

@@ -9,7 +9,7 @@ from pydra_fodl0.io import formats, versioned
 from pydra_fodl0.io.images import write_image
 from pydra_fodl0.io.mrtrix import read_response
 from pydra_fodl0.io.scan import read_on_grid
-from pydra_fodl0.io.voxels import load_voxels
+from pydra_fodl0.io.voxels import load_notes, load_voxels
 from pydra_fodl0.model.csf import estimate_csf
 from pydra_fodl0.model.dictionary import build_dictionary
 from pydra_fodl0.model.grey import estimate_grey
@@ -23,7 +23,10 @@ def fit_response(voxels: Path, folder: Path, *, response: Path | None = None) ->
     """The single-fibre response, and an image of its voxels (none, if it was given)."""
     loaded = load_voxels(voxels)
     if response is None:
-        fitted, chosen, warnings = estimate_response(loaded)
+        try:
+            fitted, chosen, warnings = estimate_response(loaded)
+        except InputError as error:
+            raise InputError(f"{load_notes(voxels)['scan']}: {error}") from None
     else:
         fitted, warnings = _read_given_response(response, loaded)
         chosen, warnings = np.empty(0, int), warnings + check_response(fitted, loaded.scheme)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import termios
 from contextlib import suppress
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -274,3 +275,27 @@ def test_the_demo_finds_the_fibres_and_spares_a_scan_in_its_way(tmp_path, capsys
     before = contents(tmp_path)
     assert "is not the demo's" in refusal(capsys, "demo", tmp_path)
     assert contents(tmp_path) == before
+
+
+def test_lists_may_come_before_the_paths(dwi, tmp_path):
+    options = "--no-report", "--shells", 0, 2000, "--export", "fsl", "mrtrix"
+    assert fodl0("fit", *options, dwi, tmp_path) == 0
+    settings = record(tmp_path)["settings"]
+    assert (settings["shells"], settings["exports"]) == ([0, 2000], ["fsl", "mrtrix"])
+
+
+def test_a_scan_with_no_attenuation_is_refused_by_name(tmp_path, capsys):
+    phantom = small_phantom()
+    flat = replace(phantom, data=np.full_like(phantom.data, 100))
+    dwi = storage.save_phantom(flat, tmp_path / "flat.nii.gz")
+    assert refusal(capsys, "fit", dwi, tmp_path / "out").startswith("flat.nii.gz: No voxel")
+
+
+def test_only_the_first_run_compiles_and_it_says_so(dwi, tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "numba")}
+    command = [*FODL0, "fit", dwi, tmp_path / "out", "--method", "l2l0", "--no-report"]
+    logs = [
+        subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stderr
+        for _ in range(2)
+    ]
+    assert ["compiling (first run only)" in log for log in logs] == [True, False]

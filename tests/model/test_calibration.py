@@ -83,7 +83,7 @@ def test_dark_noisy_voxels_stay_out_of_the_response(prepare):
 def test_a_small_mask_gives_a_warning(prepare):
     _, chosen, warnings = estimate_response(prepare(bundle_phantom((10, 10, 3)))[0])
     assert 0 < len(chosen) <= 100
-    assert f"rests on {len(chosen)} voxels" in warnings[0]
+    assert f"rests on {len(chosen)} of the usual 300" in warnings[0]
 
 
 def test_a_response_for_other_shells_gives_a_warning(prepare):
