@@ -73,9 +73,9 @@ class Bench:
         options = ["--nprocs", str(CORES), *([] if report else ["--no-report"])]
         return [sys.executable, "-m", "pydra_fodl0", "fit", str(scan), str(self.out), *options]
 
-    def time_fit(self, scan: Path, *, report: bool = False) -> float:
+    def time_fit(self, scan: Path) -> float:
         """The median time of the whole command, after a run that fills Numba's cache."""
-        times = [self.run(*self.fit_command(scan, report=report)) for _ in range(self.repeats + 1)]
+        times = [self.run(*self.fit_command(scan)) for _ in range(self.repeats + 1)]
         return statistics.median(times[1:])
 
     def time_call(self, function: Callable[[], object]) -> float:

@@ -91,9 +91,12 @@ def inside_the_run(bench: Bench) -> Iterator[Row]:
 
 def extras(bench: Bench) -> Iterator[Row]:
     """The report, compilation and ``--help``."""
-    plain = bench.seconds
-    report = bench.time_fit(bench.scan, report=True)
-    yield Row("The report", f"{report:.2f} s with it", report - plain, "s more", most=5)
+    pairs = [
+        [bench.run(*bench.fit_command(bench.scan, report=report)) for report in (False, True)]
+        for _ in range(bench.repeats + 1)
+    ]
+    plain, report = map(statistics.median, zip(*pairs[1:], strict=True))
+    yield Row("The report", f"{report:.2f} s and {plain:.2f} s", report - plain, "s more", most=5)
     first = bench.run(*bench.fit_command(bench.scan), NUMBA_CACHE_DIR=str(bench.folder / "numba"))
     yield Row("First run, with compilation", f"{first:.1f} s", first - plain, "s more", most=40)
     words = sys.executable, "-m", "pydra_fodl0", "--help"
