@@ -6,13 +6,14 @@ from contextlib import suppress
 from functools import cache, lru_cache
 from importlib.metadata import version
 from pathlib import Path
-from threading import Thread
+from threading import Lock, Thread
 
 from pydra_fodl0._version import __version__
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.source import check_readable
 
 _PACKAGE = Path(__file__).parent
+_HASHING = Lock()
 _LIBRARIES = ("pydra", "numpy", "scipy", "numba", "nibabel", "dipy")
 
 
@@ -40,7 +41,8 @@ def file_digest(path: Path) -> str:
     check_readable(path)
     status = path.stat()
     state = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    return _read_digest(path.resolve(), state)
+    with _HASHING:  # wait for `hash_ahead`, or a large scan would be read twice at once
+        return _read_digest(path.resolve(), state)
 
 
 def hash_ahead(path: Path) -> None:

@@ -76,6 +76,11 @@ class Settings:
         object.__setattr__(self, name, int(value) if whole else float(value))
 
 
+def most_peaks(method: str, k: int) -> int:
+    """How many peaks a voxel has room for in a method's outputs."""
+    return 3 if method == "refined" else max(5, k)
+
+
 def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")

@@ -16,6 +16,7 @@ from pydra_fodl0.io.atomic import write_text
 from pydra_fodl0.io.bids import Selection
 from pydra_fodl0.io.bids_names import BidsScan
 from pydra_fodl0.io.formats import save_response
+from pydra_fodl0.io.names import RECORD
 
 PAGE = "group_report.html"
 _OUTPUTS = ("group_selection.json", "group_quality.tsv", PAGE, "group_response.json")
@@ -36,7 +37,7 @@ def read_results(scans: Sequence[BidsScan], out: Path) -> Results:
     """Raises `InputError` if no scan has a result."""
     results = Results([], [])
     for scan in scans:
-        path = out / scan.folder / scan.output_name("fit.json")
+        path = out / scan.folder / scan.output_name(RECORD)
         if not os.path.lexists(path):
             results.missing.append(f"{scan.label}: it has not been fitted, or its fit failed.")
             continue

@@ -4,8 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from pydra_fodl0.cli.options import add_fit_options, execution_from, settings_from, warnings_from
-from pydra_fodl0.engine.request import Request
+from pydra_fodl0.cli.options import add_fit_options, execution_from, request_from
 
 
 def add_parser(subparsers: Any) -> None:
@@ -45,7 +44,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    settings = settings_from(args)
+    template = request_from(args, args.source)
     from pydra_fodl0.bids import levels
     from pydra_fodl0.bids.folders import check_folders
     from pydra_fodl0.engine.display import say
@@ -60,8 +59,6 @@ def run(args: argparse.Namespace) -> int:
     if args.level == "group":
         levels.run_group(scans, args.out, selection, overwrite=args.overwrite, dry=args.dry_run)
         return 0
-    shared = {name: getattr(args, name) for name in ("response", "sigma_map", "overwrite")}
-    template = Request(args.source, args.out, settings, warnings=warnings_from(args), **shared)
     if args.dry_run:
         return levels.list_participants(scans, template)
     return levels.run_participants(scans, template, execution_from(args))

@@ -7,8 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from pydra_fodl0.cli.options import add_fit_options, execution_from, settings_from, warnings_from
-from pydra_fodl0.engine.request import Request
+from pydra_fodl0.cli.options import add_fit_options, execution_from, request_from
 from pydra_fodl0.errors import InputError
 
 
@@ -26,15 +25,12 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    settings, phantom = settings_from(args), args.out / "phantom"
+    phantom = args.out / "phantom"
+    request = request_from(args, phantom / "dwi.nii.gz")
     from pydra_fodl0.engine.runner import run_fit
     from pydra_fodl0.evaluation.comparison import compare_files
 
     _save_phantom(phantom, overwrite=args.overwrite)
-    shared = {name: getattr(args, name) for name in ("response", "sigma_map", "overwrite")}
-    request = Request(
-        phantom / "dwi.nii.gz", args.out, settings, warnings=warnings_from(args), **shared
-    )
     published = run_fit(request, execution_from(args))["files"]
     scores, _ = compare_files(args.out / published["peaks.nii.gz"], phantom / "truth.nii.gz")
     print(
@@ -43,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
         f"  success rate    {scores.success:.0f}% (the right count, each within 20 degrees)\n"
         f"  Pd              {scores.pd:.1f}% (the error in the count)"
     )
-    if settings.report:
+    if request.settings.report:
         print(f"Open {args.out / published['report.html']} to see the fibres.")
     return 0
 

@@ -4,9 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from pydra_fodl0.cli.options import add_fit_options, execution_from, settings_from, warnings_from
-from pydra_fodl0.engine.request import Request
-from pydra_fodl0.stages.options import INPUT_ROLES
+from pydra_fodl0.cli.options import add_fit_options, execution_from, request_from
 
 _FILES = {
     "--bval": "b-values (default: beside the scan)",
@@ -34,9 +32,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    files = {role: getattr(args, role) for role in INPUT_ROLES}
-    options = {"overwrite": args.overwrite, "warnings": warnings_from(args)}
-    request = Request(out=args.out, settings=settings_from(args), **options, **files)
+    request = request_from(args, args.dwi)
     from pydra_fodl0.provenance import hash_ahead
 
     hash_ahead(args.dwi)  # while the slow imports keep one core busy

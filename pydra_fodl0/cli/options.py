@@ -5,9 +5,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from pydra_fodl0.engine.request import Execution
+from pydra_fodl0.engine.request import Execution, Request
 from pydra_fodl0.settings import BVEC_FRAMES, DEFAULTS, EXPORTS, METHODS, Settings
-from pydra_fodl0.stages.options import option_warnings
+from pydra_fodl0.stages.options import INPUT_ROLES, option_warnings
 
 
 def add_fit_options(parser: argparse.ArgumentParser) -> None:
@@ -18,24 +18,23 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     _add_running_options(parser.add_argument_group("running"))
 
 
-def settings_from(args: argparse.Namespace) -> Settings:
-    """The checked settings."""
-    given = _given(args)
-    return Settings(**{f.name: given[f.name] for f in fields(Settings) if f.name in given})
+def request_from(args: argparse.Namespace, dwi: Path) -> Request:
+    """What the options ask for this scan, checked.
 
-
-def warnings_from(args: argparse.Namespace) -> tuple[str, ...]:
-    """About options that the method ignores, even if they were given their default value."""
-    return tuple(option_warnings(settings_from(args), _given(args)))
+    An option that the method ignores draws a warning, even if it was given its default value.
+    """
+    given = {name: value for name, value in vars(args).items() if value is not None}
+    settings = Settings(**{f.name: given[f.name] for f in fields(Settings) if f.name in given})
+    files: dict[str, Any] = {role: given.get(role) for role in INPUT_ROLES} | {"dwi": dwi}
+    warnings = tuple(option_warnings(settings, given))
+    return Request(
+        out=args.out, settings=settings, overwrite=args.overwrite, warnings=warnings, **files
+    )
 
 
 def execution_from(args: argparse.Namespace) -> Execution:
     """How to run."""
     return Execution(args.work_dir, args.nprocs, args.worker, args.sbatch_args)
-
-
-def _given(args: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name, value in vars(args).items() if value is not None}
 
 
 def _add_table_options(group: Any) -> None:

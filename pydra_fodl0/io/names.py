@@ -1,6 +1,6 @@
 """What a fit writes: the names of its outputs, and what each image holds."""
 
-from pydra_fodl0.settings import Settings
+from pydra_fodl0.settings import Settings, most_peaks
 
 RECORD = "fit.json"
 IMAGES = {
@@ -40,6 +40,6 @@ def _exported(tool: str, settings: Settings) -> list[str]:
         fixels = ["index", "directions", "fraction", *(["uncertainty"] if is_refined else [])]
         return ["response.txt", "response_csd.txt", *(f"fixels/{name}.nii" for name in fixels)]
     if tool == "fsl":
-        places = range(1, 1 + (3 if is_refined else max(5, settings.k)))
+        places = range(1, 1 + most_peaks(settings.method, settings.k))
         return [f"{name}.nii.gz" for n in places for name in (f"dyads{n}", f"mean_f{n}samples")]
     return ["peaks.pam5", "sh.nii.gz"]

@@ -23,6 +23,7 @@ from pydra_fodl0.io.images import read_volume
 from pydra_fodl0.io.nifti import Image, open_image
 from pydra_fodl0.io.tables import read_table
 from pydra_fodl0.io.volumes import Volumes, check_series, classify_volumes
+from pydra_fodl0.model.scheme import check_one_shell
 from pydra_fodl0.model.voxels import Voxels, gather
 from pydra_fodl0.settings import DEFAULTS, Settings
 
@@ -92,12 +93,9 @@ def used_files(inputs: Mapping[str, Path | None], settings: Settings) -> dict[st
 
 def check_scan(dwi: Path | str, tables: Tables, settings: Settings) -> None:
     """Raise `InputError` for every fault that shows in the header and the table."""
-    shells = open_scan(Path(dwi), tables, settings.b0_threshold, settings.shells)[2].scheme.shells
-    if settings.method == "l2l2" and len(shells) > 1:
-        raise InputError(
-            f"The l2l2 method fits one shell, but {dwi} has b = "
-            f"{', '.join(f'{b:.0f}' for b in shells)}. Choose one with --shells."
-        )
+    _, _, volumes = open_scan(Path(dwi), tables, settings.b0_threshold, settings.shells)
+    if settings.method == "l2l2":
+        check_one_shell(volumes.scheme, str(dwi))
 
 
 def open_scan(

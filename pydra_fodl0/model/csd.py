@@ -9,11 +9,11 @@ from dipy.direction import peak_directions
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
 from dipy.reconst.shm import convert_sh_descoteaux_tournier
 
-from pydra_fodl0.errors import InputError
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.dictionary import Dictionary
 from pydra_fodl0.model.harmonics import sh_basis
 from pydra_fodl0.model.peaks import THRESHOLDS
+from pydra_fodl0.model.scheme import check_one_shell
 from pydra_fodl0.model.sphere import half_sphere
 
 _LMAX = 8
@@ -26,11 +26,7 @@ class Deconvolution:
 
     def __init__(self, dictionary: Dictionary) -> None:
         scheme, response = dictionary.scheme, dictionary.response
-        if len(scheme.shells) > 1:
-            raise InputError(
-                "The l2l2 method fits one shell, but the scan has b = "
-                f"{', '.join(f'{b:.0f}' for b in scheme.shells)}. Choose one with --shells."
-            )
+        check_one_shell(scheme, "the scan")
         axial, radial = response.diffusivities(scheme.shells[0])
         table = gradient_table(
             np.r_[0, scheme.bvals], bvecs=np.vstack([[0, 0, 0], scheme.directions]), b0_threshold=0

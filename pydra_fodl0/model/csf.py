@@ -21,12 +21,18 @@ def estimate_csf(
 
     ``region`` is (n,) bool. Without it, the ventricles are sought.
     """
-    chosen = _find_ventricles(voxels) if region is None else np.flatnonzero(region)
+    diffusivity = mean_diffusivity(voxels.tensors)
+    is_fluid = diffusivity > _CONTRAST * np.quantile(diffusivity, 0.25)
+    chosen = (
+        _find_ventricles(voxels, diffusivity, is_fluid)
+        if region is None
+        else np.flatnonzero(region)
+    )
     if not len(chosen):
         warning = f"No CSF was found, so its diffusivity is taken as {FREE_WATER} mm²/s."
         return FREE_WATER, chosen, [warning]
     warnings = []
-    if np.mean(_is_fluid(voxels)[chosen]) < 0.5:
+    if np.mean(is_fluid[chosen]) < 0.5:
         warnings.append(
             "Most of the CSF mask diffuses no faster than tissue, so CSF fractions may be wrong. "
             "The mask should hold pure CSF, such as the middle of the lateral ventricles."
@@ -34,17 +40,11 @@ def estimate_csf(
     return _fit_diffusivity(voxels, chosen[:: 1 + len(chosen) // 5000]), chosen, warnings
 
 
-def _is_fluid(voxels: Voxels) -> np.ndarray:
-    diffusivity = mean_diffusivity(voxels.tensors)
-    return diffusivity > _CONTRAST * np.quantile(diffusivity, 0.25)
-
-
-def _find_ventricles(voxels: Voxels) -> np.ndarray:
+def _find_ventricles(voxels: Voxels, diffusivity: np.ndarray, is_fluid: np.ndarray) -> np.ndarray:
     """The deep, bright, isotropic voxels whose signal falls fastest."""
-    diffusivity = mean_diffusivity(voxels.tensors)
     eligible = (
         interior(voxels, layers=12, keep=max(2000, len(voxels) / 4))
-        & _is_fluid(voxels)
+        & is_fluid
         & (voxels.s0 > 0.7 * np.median(voxels.s0))
         & (fractional_anisotropy(voxels.tensors) < 0.35)
     )

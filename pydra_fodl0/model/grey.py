@@ -17,7 +17,7 @@ _LEAST_NOISE = 0.01  # of S0
 
 
 def default_grey(dictionary: Dictionary) -> np.ndarray:
-    """The response's mean diffusivity on each shell, which is close to grey matter's."""
+    """A little under the response's mean diffusivity on each shell, to err on the bright side."""
     axial, radial = dictionary.response.diffusivities(dictionary.scheme.shells)
     return 0.9 * (axial + 2 * radial) / 3
 
@@ -27,7 +27,7 @@ def estimate_grey(voxels: Voxels, dictionary: Dictionary, sigma: np.ndarray) -> 
     scheme, default = voxels.scheme, default_grey(dictionary)
     sample = spread_sample(voxels, _SAMPLE)
     noise = np.maximum(sigma[sample] / voxels.s0[sample], 1e-4)
-    members = scheme.shell_of[:, None] == np.arange(len(scheme.shells))
+    members = scheme.members
     averaging = members / members.sum(axis=0)
     signal = voxels.signal[sample].astype(float)
     means = signal @ averaging

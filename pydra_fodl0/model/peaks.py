@@ -6,7 +6,7 @@ import numpy as np
 
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.jit import kernel, kernel_input, step
-from pydra_fodl0.settings import DEFAULTS
+from pydra_fodl0.settings import DEFAULTS, most_peaks
 
 _NEIGHBOURHOOD = np.cos(np.radians(15))
 THRESHOLDS = {"refined": 0.0, "l2l0": 0.1, "l2l1": 0.1, "l2l2": 0.2}
@@ -39,7 +39,7 @@ def extract_peaks(coefficients: Coefficients, method: str, *, k: int = DEFAULTS.
 
     A peak's fraction includes the smaller entries that lead up to it.
     """
-    shape = (len(coefficients), 3 if method == "refined" else max(5, k))
+    shape = (len(coefficients), most_peaks(method, k))
     peaks = Peaks(*(np.zeros(s, np.float32) for s in ((*shape, 3), shape, shape)))
     _find_peaks(
         coefficients.offsets,

@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pydra_fodl0.errors import InputError
+
 _SHELL_GAP = 80.0  # s/mm²: a larger step between sorted b-values starts a new shell
 _SHELL_WIDTH = 0.25  # of its mean b: a wider run of b-values is no shell, and is halved
 
@@ -33,12 +35,26 @@ class Scheme:
         """The mean b-value of each shell, rising."""
         return np.bincount(self.shell_of, self.bvals) / np.bincount(self.shell_of)
 
+    @property
+    def members(self) -> np.ndarray:
+        """(m, shells) bool: whether each volume is on each shell."""
+        return self.shell_of[:, None] == np.arange(len(self.shells))
+
     def matches(self, other: "Scheme") -> bool:
         """Whether both list the same measurements in the same order, to within rounding."""
         if len(self) != len(other):
             return False
         cosines = np.abs(np.sum(self.directions * other.directions, axis=1))
         return bool(np.allclose(self.bvals, other.bvals, rtol=1e-3) and np.all(cosines > 1 - 1e-5))
+
+
+def check_one_shell(scheme: Scheme, name: str) -> None:
+    """Refuse the scan called ``name`` if it has more shells than ``l2l2`` can fit."""
+    if len(scheme.shells) > 1:
+        raise InputError(
+            f"The l2l2 method fits one shell, but {name} has b = "
+            f"{', '.join(f'{b:.0f}' for b in scheme.shells)}. Choose one with --shells."
+        )
 
 
 def group_shells(bvals: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pydra_fodl0.io import formats, versioned
 from pydra_fodl0.io.images import read_image
+from pydra_fodl0.io.names import RECORD
 from pydra_fodl0.io.scan import used_files
 from pydra_fodl0.io.voxels import load_notes, load_voxels
 from pydra_fodl0.model.coefficients import Coefficients
@@ -54,7 +55,7 @@ def write_summary(
         "warnings": list(dict.fromkeys([*warnings, *ignored, *found])),
         "quality": quality,
     }
-    return versioned.save_document(folder / "fit.json", "fit", record)
+    return versioned.save_document(folder / RECORD, "fit", record)
 
 
 def _shells(scheme: Scheme) -> list[dict[str, float]]:

@@ -69,7 +69,7 @@ def _neighbours_mean(voxels: Voxels, sample: np.ndarray) -> np.ndarray:
 
 def _angular_part(signal: np.ndarray, scheme: Scheme) -> np.ndarray:
     """Less each shell's level and its trend with b."""
-    members = scheme.shell_of[:, None] == np.arange(len(scheme.shells))
+    members = scheme.members
     trends = members * (scheme.bvals[:, None] / scheme.shells - 1)
     radial = np.hstack([members, trends])
     return signal - signal @ (radial @ np.linalg.pinv(radial, rcond=1e-3))
