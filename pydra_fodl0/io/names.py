@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from pydra_fodl0.model.coefficients import Coefficients
+from pydra_fodl0.model.coefficients import Coefficients, sum_by_voxel
 from pydra_fodl0.model.compute.threads import map_blocks
 from pydra_fodl0.model.peaks import Peaks, extract_peaks
 from pydra_fodl0.model.signal import tensor
+from pydra_fodl0.model.signal.eigen import principal_axes
 from pydra_fodl0.settings import METHODS, REFINED
 
 RECORD = "fit.json"
@@ -43,6 +44,31 @@ class Solution:
             return tensor.fit_weighted_tensors(self.voxels.signal[start:stop], self.voxels.scheme)
 
         return np.concatenate(map_blocks(fit, len(self.voxels), _BLOCK, self.threads))
+
+    @cached_property
+    def fa(self) -> np.ndarray:
+        return np.minimum(tensor.fractional_anisotropy(self.tensors), 1)
+
+    @cached_property
+    def md(self) -> np.ndarray:
+        return tensor.mean_diffusivity(self.tensors)
+
+    @cached_property
+    def principal(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each tensor's largest eigenvalue, and the absolute components of its axis."""
+        tensors = self.tensors
+        blocks = map_blocks(
+            lambda start, stop: principal_axes(tensors[start:stop]),
+            len(tensors),
+            _BLOCK,
+            self.threads,
+        )
+        return np.concatenate([b[0] for b in blocks]), np.concatenate([b[1] for b in blocks])
+
+    @property
+    def total_density(self) -> np.ndarray | None:
+        lobes = self.coefficients.lobes
+        return None if lobes is None else sum_by_voxel(lobes.densities, lobes.counts)
 
 
 @dataclass(frozen=True)
@@ -122,15 +148,31 @@ IMAGES = {
         needs="noise",
         product="noise_image",
     ),
-    "fa": Image(
-        "Fractional anisotropy of the diffusion tensor",
-        lambda fit: np.minimum(tensor.fractional_anisotropy(fit.tensors), 1),
-        needs="voxels",
-    ),
+    "fa": Image("Fractional anisotropy of the diffusion tensor", lambda f: f.fa, needs="voxels"),
     "md": Image(
         "Mean diffusivity of the diffusion tensor, in mm²/s",
-        lambda fit: np.maximum(tensor.mean_diffusivity(fit.tensors), 0),
+        lambda fit: np.maximum(fit.md, 0),
         needs="voxels",
+    ),
+    "ad": Image(
+        "Axial diffusivity: the tensor's largest eigenvalue, in mm²/s",
+        lambda fit: np.maximum(fit.principal[0], 0),
+        needs="voxels",
+    ),
+    "rd": Image(
+        "Radial diffusivity: the mean of the tensor's two smaller eigenvalues, in mm²/s",
+        lambda fit: np.maximum((3 * fit.md - fit.principal[0]) / 2, 0),
+        needs="voxels",
+    ),
+    "colour_fa": Image(
+        "FA times the tensor's principal axis: red left-right, green front-back, blue up-down",
+        lambda fit: fit.fa[:, None] * fit.principal[1],
+        needs="voxels",
+    ),
+    "total_density": Image(
+        "Apparent density of all of a voxel's fibres together: the integral of its FOD",
+        lambda fit: fit.total_density,
+        REFINED,
     ),
     "response_voxels": Image("Voxels from which the single-fibre response was estimated"),
     "csf_voxels": Image("Voxels from which the diffusivity of CSF was estimated"),
