@@ -37,14 +37,14 @@ $(BIN)/pip:
 		{ echo "Python 3.11 or later is needed. Name one: make PYTHON=python3.12"; exit 1; }
 	$(PYTHON) -m venv .venv
 
-.venv/.product: pyproject.toml setup.cfg | $(BIN)/pip
+.venv/.product: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
-.venv/.docs: pyproject.toml setup.cfg | $(BIN)/pip
+.venv/.docs: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[docs]'
 	touch $@ .venv/.product
 
-.venv/.tests: pyproject.toml setup.cfg | $(BIN)/pip
+.venv/.tests: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[test]'
 	touch $@ .venv/.product .venv/.docs

@@ -40,8 +40,9 @@ def source(tmp_path):
     """A copy of what a build needs, so that building leaves nothing in the checkout."""
     copy = tmp_path / "source"
     skipped = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(ROOT / "pydra_fodl0", copy / "pydra_fodl0", ignore=skipped)
-    for name in ("pyproject.toml", "setup.cfg", "README.md", "LICENSE", ".gitignore"):
+    for package in ("pydra", "pydra_fodl0"):
+        shutil.copytree(ROOT / package, copy / package, ignore=skipped)
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, copy)
     return copy
 
@@ -75,13 +76,11 @@ def within_reach(folder, public):
 
 
 def test_from_a_wheel_as_a_user_who_can_write_only_the_output(source, public):
-    files = {
-        p.relative_to(source).as_posix() for p in source.glob("pydra_fodl0/**/*") if p.is_file()
-    }
+    files = {p.relative_to(source).as_posix() for p in source.glob("pydra*/**/*") if p.is_file()}
     run(*PIP, "wheel", "--no-deps", "--wheel-dir", public, source)
     (wheel,) = public.glob("pydra_fodl0-*.whl")
     with zipfile.ZipFile(wheel) as archive:
-        assert files - set(archive.namelist()) == {"pydra_fodl0/tasks_namespace/__init__.py"}
+        assert files == {name for name in archive.namelist() if ".dist-info/" not in name}
     python, libraries = (within_reach(path, public) for path in (sys.base_prefix, LIBRARIES))
     install(wheel, public / "env", python, libraries)
     fodl0, options = public / "env/bin/fodl0", ["--export", "mrtrix", "--chunk-size", "500"]
