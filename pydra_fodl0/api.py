@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pydra_fodl0.errors import InputError
-from pydra_fodl0.findings import Check, Finding
+from pydra_fodl0.findings import Check, Finding, findings_of
 from pydra_fodl0.io.names import IMAGES, Solution
 from pydra_fodl0.io.read.arrays import prepare_scan, values_on_grid
 from pydra_fodl0.model.calibration.response import Response
@@ -119,7 +119,7 @@ def fit(
         found.coefficients, settings.method, settings.k, found.sigma, voxels, threads
     )
     values = ((name, image.compute(solution)) for name, image in _COMPUTED.items())
-    warnings = ignored + notes["warnings"] + region_doubts + level_doubts + found.warnings
+    warnings = [*ignored, *findings_of(notes), *region_doubts, *level_doubts, *found.warnings]
     findings, checks = judge_fit(voxels, notes, found.response, found.coefficients.nmse, warnings)
     return FitResult(
         **{name: scatter(rows, voxels.mask) for name, rows in values if rows is not None},

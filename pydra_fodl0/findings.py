@@ -1,75 +1,33 @@
-"""What a fit has to say about its scan: findings with stable codes, and figures with their ranges.
-
-A warning travels as plain text, through image headers, caches and older records. It gets its code
-here, from a phrase that only it contains. A finding whose severity depends on the case is made
-with its code.
-"""
+"""What a fit has to say about its scan: findings with stable codes, and figures with ranges."""
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 INFO, WARNING, SERIOUS = SEVERITIES = ("info", "warning", "serious")
-
-CODES: dict[str, tuple[str, str | None]] = {
-    # The data against the table. What is left unmended is serious.
-    "dark-volume": (WARNING, None),
-    "bright-volume": (WARNING, None),
-    "mislabelled-volume": (WARNING, None),
-    "corrupt-volume": (WARNING, None),
-    "dropped-slice": (WARNING, None),
-    "gain-step": (WARNING, None),
-    "signal-drift": (WARNING, None),
-    "many-bad-volumes": (SERIOUS, None),
-    "dark-s0-slice": (SERIOUS, None),
-    "no-unweighted-volume": (SERIOUS, "no brighter than the weighted volumes"),
-    "table-out-of-step": (SERIOUS, None),
-    "table-mismatch": (SERIOUS, None),
-    "flipped-axis": (SERIOUS, "probably has a flipped or"),
-    # The fit.
-    "impossible-response": (SERIOUS, None),
-    "poor-fit": (SERIOUS, None),
-    "few-response-voxels": (WARNING, "The response rests on"),
-    "response-extrapolated": (WARNING, "extrapolated to b ="),
-    "response-without-b0": (INFO, "has no b=0 row"),
-    "response-shells-assumed": (WARNING, "Assumed b ="),
-    "no-csf": (INFO, "No CSF was found"),
-    "csf-mask-not-fluid": (WARNING, "diffuses no faster than tissue"),
-    # The table and the images, as files.
-    "zero-vector": (WARNING, "has a zero vector at a high b-value"),
-    "b-values-scaled": (WARNING, "vector's squared length"),
-    "six-directions": (WARNING, "too few to resolve a crossing"),
-    "tables-disagree": (WARNING, "give different directions"),
-    "frame-in-doubt": (WARNING, "was read in the FSL frame"),
-    "vectors-not-rotated": (WARNING, "has the vectors that eddy"),
-    "vectors-inherited": (WARNING, "which names no space"),
-    "no-measurement-frame": (WARNING, "has no measurement frame"),
-    "gradients-not-unit": (WARNING, "The longest gradient in"),
-    "no-orientation": (WARNING, "neither a qform nor an sform"),
-    "qform-sform-disagree": (WARNING, "The sform was used"),
-    "unusable-voxels": (WARNING, "have a NaN or infinite value"),
-    "image-resampled": (WARNING, "was resampled by nearest neighbour"),
-    "mask-not-binary": (WARNING, "is not binary"),
-    "noise-map-filled": (WARNING, "given the median of its other values"),
-    # The run.
-    "not-preprocessed": (WARNING, "is not marked as preprocessed"),
-    "option-ignored": (INFO, "has no effect on the"),
-    "export-limited": (INFO, "export has no|TractSeg ignores|The exported responses cover"),
-    "output-renamed": (INFO, "is an input, so that output is named"),
-    "other": (WARNING, None),
-}
-"""Each code's usual severity, and the phrase, or phrases between bars, that marks its warning."""
+_TAGGED = re.compile(rf"\[([a-z0-9-]+), ({'|'.join(SEVERITIES)})\] (.*)", re.DOTALL)
 
 
-@dataclass(frozen=True)
-class Finding:
-    """One thing that the user should know about a fit."""
+@dataclass(frozen=True, eq=False)
+class Finding(str):
+    """One thing that the user should know about a fit.
+
+    As a string it is its message, so it can stand in any list of warnings. To store one, use
+    `as_record` or `tagged`: plain text has no code.
+    """
 
     code: str
     """What kind of thing it is. Codes keep their meaning in later releases."""
     severity: str
     """``info``, ``warning``, or ``serious`` if the result should not be used as it is."""
     message: str
+
+    def __new__(cls, code: str, severity: str, message: str) -> "Finding":
+        return super().__new__(cls, message)
+
+    def __reduce__(self) -> tuple[type, tuple[str, str, str]]:
+        return type(self), (self.code, self.severity, self.message)
 
 
 @dataclass(frozen=True)
@@ -93,18 +51,82 @@ class Check:
         object.__setattr__(self, "passed", bool(within))
 
 
-def make_finding(code: str, message: str, *, serious: bool = False) -> Finding:
-    """A finding of its code's usual severity, unless this case is `serious`."""
-    return Finding(code, SERIOUS if serious else CODES[code][0], message)
+def serious(warnings: Iterable[str]) -> list[Finding]:
+    """The findings for which a result should not be used as it is."""
+    return [found for found in map(as_finding, warnings) if found.severity == SERIOUS]
+
+
+def as_record(warnings: Iterable[str]) -> dict[str, list[Any]]:
+    """The ``warnings`` and ``findings`` of a JSON document, each once. `findings_of` reads them."""
+    found = dict.fromkeys(map(as_finding, warnings))
+    return {"warnings": [one.message for one in found], "findings": list(map(asdict, found))}
+
+
+def findings_of(record: Mapping[str, Any]) -> list[Finding]:
+    """Those of ``fit.json`` or of a stage's document or archive, whichever release saved it."""
+    known = {f["message"]: f for f in record.get("findings", ())}
+    texts = dict.fromkeys([*record.get("warnings", ()), *known])
+    return [
+        Finding(known[text]["code"], known[text]["severity"], text)
+        if text in known
+        else as_finding(text)
+        for text in texts
+    ]
+
+
+def tagged(warning: str) -> str:
+    """A finding as one line, for a header, an archive or a task's input. `as_finding` reads it."""
+    found = as_finding(warning)
+    return f"[{found.code}, {found.severity}] {found.message}"
+
+
+def as_finding(warning: str) -> Finding:
+    """A finding as it is, or from its `tagged` line, or from text that was saved with no code."""
+    if isinstance(warning, Finding):
+        return warning
+    if match := _TAGGED.fullmatch(text := str(warning)):
+        return Finding(*match.groups())
+    known = (key for key, phrase in _SAVED_WITHOUT_CODE.items() if re.search(phrase, text))
+    return Finding(*next(known, ("other", WARNING)), text)
+
+
+def make_finding(code: str, message: str) -> Finding:
+    return Finding(code, SERIOUS, message)
 
 
 def classify(warnings: Iterable[str], known: Iterable[Finding] = ()) -> list[Finding]:
-    """A finding for each warning, in the same order: the `known` one, or else by its phrase."""
-    made = {finding.message: finding for finding in known}
-    return [made.get(text) or make_finding(_code_of(text), text) for text in warnings]
+    made: dict[str, Finding] = {finding: finding for finding in known}
+    return [made.get(text) or as_finding(text) for text in warnings]
 
 
-def _code_of(text: str) -> str:
-    return next(
-        (code for code, (_, phrase) in CODES.items() if phrase and re.search(phrase, text)), "other"
-    )
+# Releases 0.1 and 0.2 saved these warnings as bare text. Their wording is past, so this is final.
+_SAVED_WITHOUT_CODE = {
+    ("dark-volume", SERIOUS): "which distorts every fit",
+    ("no-unweighted-volume", SERIOUS): "no brighter than the weighted volumes",
+    ("flipped-axis", SERIOUS): "probably has a flipped or",
+    ("few-response-voxels", WARNING): "The response rests on",
+    ("response-extrapolated", WARNING): "extrapolated to b =",
+    ("response-without-b0", INFO): "has no b=0 row",
+    ("response-shells-assumed", WARNING): "Assumed b =",
+    ("no-csf", INFO): "No CSF was found",
+    ("csf-mask-not-fluid", WARNING): "diffuses no faster than tissue",
+    ("zero-vector", WARNING): "has a zero vector at a high b-value",
+    ("b-values-scaled", WARNING): "vector's squared length",
+    ("six-directions", WARNING): "too few to resolve a crossing",
+    ("tables-disagree", WARNING): "give different directions",
+    ("frame-in-doubt", WARNING): "was read in the FSL frame",
+    ("vectors-not-rotated", WARNING): "has the vectors that eddy",
+    ("vectors-inherited", WARNING): "which names no space",
+    ("no-measurement-frame", WARNING): "has no measurement frame",
+    ("gradients-not-unit", WARNING): "The longest gradient in",
+    ("no-orientation", WARNING): "neither a qform nor an sform",
+    ("qform-sform-disagree", WARNING): "The sform was used",
+    ("unusable-voxels", WARNING): "have a NaN or infinite value",
+    ("image-resampled", WARNING): "was resampled by nearest neighbour",
+    ("mask-not-binary", WARNING): "is not binary",
+    ("noise-map-filled", WARNING): "given the median of its other values",
+    ("not-preprocessed", WARNING): "is not marked as preprocessed",
+    ("option-ignored", INFO): "has no effect on the",
+    ("export-limited", INFO): "export has no|TractSeg ignores|The exported responses cover",
+    ("output-renamed", INFO): "is an input, so that output is named",
+}

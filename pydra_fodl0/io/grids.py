@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import WARNING, Finding
 from pydra_fodl0.io.read.limits import describe_shape
 
 SCANNER = 1  # NIfTI's code for the scanner's own world
@@ -91,8 +92,13 @@ def doubt_binary(volume: np.ndarray, name: str) -> list[str]:
     if np.allclose(inside, inside[:1], rtol=1e-3, atol=0):
         return []
     return [
-        f"{name} is not binary: it has values from {inside.min():.3g} to {inside.max():.3g}, and "
-        f"all {inside.size:,} voxels above zero count alike. Threshold it, or pick one label."
+        Finding(
+            "mask-not-binary",
+            WARNING,
+            f"{name} is not binary: it has values from {inside.min():.3g} to {inside.max():.3g}, "
+            f"and all {inside.size:,} voxels above zero count alike. Threshold it, or pick one "
+            "label.",
+        )
     ]
 
 
@@ -117,8 +123,13 @@ def fill_noise_map(
         return levels, []
     typical = np.float32(np.median(known))
     return np.where(missing, typical, levels), [
-        f"{name} is zero in {missing.sum():,} of the {len(levels):,} voxels to fit. They were "
-        f"given the median of its other values, {typical:.4g}. Was it made within a smaller mask?"
+        Finding(
+            "noise-map-filled",
+            WARNING,
+            f"{name} is zero in {missing.sum():,} of the {len(levels):,} voxels to fit. They were "
+            f"given the median of its other values, {typical:.4g}. Was it made within a smaller "
+            "mask?",
+        )
     ]
 
 

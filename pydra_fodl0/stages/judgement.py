@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pydra_fodl0.findings import Check, Finding, classify, make_finding
+from pydra_fodl0.findings import SERIOUS, Check, Finding, as_finding
 from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.checks import outcome
 from pydra_fodl0.model.signal.voxels import Voxels
@@ -24,8 +24,7 @@ def judge_fit(
     axial = Check("response_axial", "Diffusivity along a fibre", diffusivity, "mm²/s", low, high)
     excess = outcome.excess_misfit(voxels, nmse)
     misfit = Check("misfit", "Misfit over the noise", excess, high=outcome.MOST_EXCESS)
-    known = (Finding(**fields) for fields in notes["findings"])
-    findings = classify(dict.fromkeys(warnings), known)
+    findings = list(dict.fromkeys(map(as_finding, warnings)))
     if not axial.passed:
         limit = "above free water's 0.003" if diffusivity > high else "far below that of any tissue"
         message = (
@@ -33,12 +32,12 @@ def judge_fit(
             "Check the b-values and their order, that the mask holds tissue and not fluid or air, "
             "and any response that was given."
         )
-        findings.append(make_finding("impossible-response", message))
+        findings.append(Finding("impossible-response", SERIOUS, message))
     if not misfit.passed:
         message = (
             f"The fit misses the signal of the median voxel by {excess:.1f} times its noise. Check "
             "that the table and any given response belong to this scan, and correct it for motion."
         )
-        findings.append(make_finding("poor-fit", message))
+        findings.append(Finding("poor-fit", SERIOUS, message))
     earlier = [Check(**{k: v for k, v in c.items() if k != "passed"}) for c in notes["checks"]]
     return findings, [*earlier, axial, misfit]

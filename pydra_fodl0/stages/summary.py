@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pydra_fodl0.findings import as_record, findings_of
 from pydra_fodl0.io.images import read_image
 from pydra_fodl0.io.names import RECORD
 from pydra_fodl0.io.read.table.find import used_files
@@ -43,14 +44,16 @@ def write_summary(
     fitted, signal = saved.coefficients, exports.describe_signal(loaded, saved)
     fibre = versioned.load_document(fitted_response, "response")
     water = versioned.load_document(csf_diffusivity, "csf")
-    levels = versioned.load_archive(noise, "noise") if noise else {"warnings": []}
+    levels = versioned.load_archive(noise, "noise") if noise else {}
     quality = _quality(loaded, fitted, gather(read_image(count)[0], loaded.mask))
     quality |= {f"response_{name}": float(np.mean(fibre[name])) for name in ("axial", "radial")}
     if noise:
         measured = load_noise(noise, len(loaded))
         quality |= _noise_quality(loaded, fitted, measured.sigma)
         signal["noise"] = {"kind": measured.kind, "floor": measured.floor}
-    found = [str(text) for stage in (notes, fibre, water, levels) for text in stage["warnings"]]
+    found: list[str] = [
+        one for stage in (notes, fibre, water, levels) for one in findings_of(stage)
+    ]
     found += exports.caveats(exports.source_of(saved, response, notes | signal), settings)
     ignored = option_warnings(settings, (role for role, path in inputs.items() if path))
     findings, checks = judge_fit(
@@ -65,8 +68,7 @@ def write_summary(
         **signal,
         "response": formats.response_fields(response),
         "csf_diffusivity": water["diffusivity"],
-        "warnings": [finding.message for finding in findings],
-        "findings": [asdict(finding) for finding in findings],
+        **as_record(findings),
         "checks": [asdict(check) for check in checks],
         "quality": quality,
     }

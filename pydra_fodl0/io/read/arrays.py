@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import findings_of
 from pydra_fodl0.io.grids import (
     as_mask,
     as_volume,
@@ -68,7 +69,7 @@ def prepare_scan(
 def prepare_voxels(*arrays: ArrayLike, **options: Any) -> tuple[Voxels, list[str]]:
     """`prepare_scan`, for a caller that needs only the warnings of its notes."""
     voxels, notes = prepare_scan(*arrays, **options)
-    return voxels, notes["warnings"]
+    return voxels, [*findings_of(notes)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pydra_fodl0.findings import Check, Finding, make_finding
+from pydra_fodl0.findings import SERIOUS, WARNING, Check, Finding
 from pydra_fodl0.io.read.volumes import name_volumes
 from pydra_fodl0.model.checks.audit import Audit
 from pydra_fodl0.model.checks.table import LEAST_AGREEMENT
@@ -74,8 +74,9 @@ class Evidence:
 
     def _table(self) -> Finding:
         if not (slip := self.audit.slip):
-            return make_finding(
+            return Finding(
                 "table-mismatch",
+                SERIOUS,
                 f"The signal in {self.scan} does not follow {self.table}: the agreement is "
                 f"{self.audit.agreement:.2f}, where a sound scan has about 0.9. The rows are "
                 "probably in another order than the volumes, or belong to another scan; or else "
@@ -89,8 +90,9 @@ class Evidence:
             if slip.shift > 0
             else "a row removed there, but not its own volume"
         )
-        return make_finding(
+        return Finding(
             "table-out-of-step",
+            SERIOUS,
             f"{self.table} is out of step with {self.scan} from volume {first} (counting from 0) "
             f"to volume {last}: each fits the table {rows} further "
             f"{'down' if slip.shift > 0 else 'up'} far better than its own row. Was {cause}? "
@@ -103,14 +105,14 @@ class Evidence:
                 f"What the table lists as unweighted is no brighter than the weighted volumes in "
                 f"{self.scan}, so there is no S0. Is the table in the same order as the scan?"
             )
-            return [make_finding("no-unweighted-volume", message)]
+            return [Finding("no-unweighted-volume", SERIOUS, message)]
         if self.audit.dark_s0:
             message = (
                 f"The unweighted image of {self.scan} has lost signal in slice "
                 f"{_listed(self.audit.dark_s0)} (counting from 0), and no other unweighted volume "
                 "can stand in. The fit is wrong there: leave it out with --mask."
             )
-            return [make_finding("dark-s0-slice", message)]
+            return [Finding("dark-s0-slice", SERIOUS, message)]
         return []
 
     def _volumes(self) -> list[Finding]:
@@ -141,7 +143,7 @@ class Evidence:
                 f"{audit.bad.sum()} of the {len(audit.bad)} volumes of {self.scan} are bad, which "
                 "is too many to trust the rest. Look at the scan, and check its table."
             )
-            found.append(make_finding("many-bad-volumes", text))
+            found.append(Finding("many-bad-volumes", SERIOUS, text))
         return found
 
     def _size(self, which: np.ndarray, code: str) -> str:
@@ -185,7 +187,7 @@ class Evidence:
 
     def _mendable(self, code: str, fault: str, mend: str) -> Finding:
         outcome = mend if self.is_mended else _NOT_MENDED
-        return make_finding(code, f"{fault} {outcome}", serious=not self.is_mended)
+        return Finding(code, WARNING if self.is_mended else SERIOUS, f"{fault} {outcome}")
 
     def _name(self, which: np.ndarray) -> str:
         return name_volumes(np.isin(np.arange(self.total), self.numbers[which]))

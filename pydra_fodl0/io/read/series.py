@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pydra_fodl0.errors import InputError
-from pydra_fodl0.findings import Check, Finding, make_finding
+from pydra_fodl0.findings import SERIOUS, WARNING, Check, Finding, as_record, findings_of
 from pydra_fodl0.io.read.evidence import Evidence
 from pydra_fodl0.io.read.gradients import GradientTable, frame_axes
 from pydra_fodl0.io.read.mends import describe_mends
@@ -94,7 +94,7 @@ def summarise(
         "gradient_table": table.bvec_name,
         "gradient_frame": table.frame,
         "volumes": _count_volumes(volumes.weighted, volumes.unweighted),
-        "warnings": list(volumes.warnings),
+        **as_record(volumes.warnings),
     }
     anatomy, mean_weighted = (image.reshape(shape[:3], order="F") for image in sums)
     return Scan(anatomy, mean_weighted, affine, scheme, notes, tuple(weighted.tolist()))
@@ -170,21 +170,25 @@ def select(
 
     counts = {"grid": mask.size, "mask": int(mask.sum())}
     counts |= {"unusable": counts["mask"] - len(voxels), "fitted": len(voxels)}
-    warnings = notes["warnings"] + mask_warnings
+    warnings = [*findings_of(notes), *mask_warnings]
     if counts["unusable"]:
         warnings.append(
-            f"{counts['unusable']:,} of the {counts['mask']:,} voxels in the mask have a NaN or "
-            f"infinite value, or no positive unweighted signal, in {notes['scan']}. They are zero "
-            "in the outputs."
+            Finding(
+                "unusable-voxels",
+                WARNING,
+                f"{counts['unusable']:,} of the {counts['mask']:,} voxels in the mask have a NaN "
+                f"or infinite value, or no positive unweighted signal, in {notes['scan']}. They "
+                "are zero in the outputs.",
+            )
         )
     flips, coherence = _check_axes(scan, voxels, can_help=not audit.table_is_wrong)
     findings = evidence.findings() + flips
     added = {
         "voxel_counts": counts,
-        "warnings": warnings + [finding.message for finding in findings],
-        "findings": [asdict(finding) for finding in findings],
+        **as_record([*warnings, *findings]),
         "checks": [asdict(check) for check in (*evidence.checks(), coherence)],
-        "residuals": evidence.residuals(),
+        "residuals": evidence.residuals()
+        | {"columns": np.flatnonzero(used)[repair.weighted].tolist(), "places": {}},
     }
     return voxels, replace(scan, notes=scan.notes | added)
 
@@ -242,4 +246,6 @@ def _check_axes(scan: Scan, voxels: Voxels, *, can_help: bool) -> tuple[list[Fin
     )
     if not mends:
         return [], check
-    return [make_finding("flipped-axis", describe_mends(mends, name, frame, scan.affine))], check
+    return [
+        Finding("flipped-axis", SERIOUS, describe_mends(mends, name, frame, scan.affine))
+    ], check

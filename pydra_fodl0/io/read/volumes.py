@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import WARNING, Finding
 from pydra_fodl0.io.read.gradients import GradientTable, frame_axes
 from pydra_fodl0.io.read.limits import describe_shape
 from pydra_fodl0.model.signal.scheme import Scheme
@@ -49,9 +50,14 @@ def classify_volumes(
     bvals, warnings = _scale_bvals(table, lengths, has_weight & ~aimless, bvalue_scaling)
     if aimless.any():
         warnings.append(
-            f"{table.bvec_name} has a zero vector at a high b-value for {name_volumes(aimless)}. "
-            "That marks a trace image on some scanners and an unweighted one on others, so it "
-            "was left out. If it is unweighted, set its b-value to 0."
+            Finding(
+                "zero-vector",
+                WARNING,
+                f"{table.bvec_name} has a zero vector at a high b-value for "
+                f"{name_volumes(aimless)}. That marks a trace image on some scanners and an "
+                "unweighted one on others, so it was left out. If it is unweighted, set"
+                " its b-value to 0.",
+            )
         )
     unweighted = bvals <= b0_threshold
     weighted = ~unweighted & ~aimless
@@ -64,8 +70,12 @@ def classify_volumes(
     _check_directions(scheme.directions, table.bvec_name)
     if len(scheme) == 6:
         warnings.append(
-            "Six weighted volumes are too few to resolve a crossing. Trust only the first peak, "
-            "which is about the tensor's direction."
+            Finding(
+                "six-directions",
+                WARNING,
+                "Six weighted volumes are too few to resolve a crossing. Trust only the first "
+                "peak, which is about the tensor's direction.",
+            )
         )
     return Volumes(scheme, weighted, unweighted, warnings)
 
@@ -139,8 +149,12 @@ def _scale_bvals(
     finding = f"{table.bvec_name} has vectors far from unit length for {name_volumes(off)}"
     if scaling == "auto" and _repeat_bvals(squares[aimed], table.bvals[aimed]):
         return table.bvals, [
-            f"{finding}, but their lengths only repeat the shells of {table.bval_name}. The "
-            "b-values were used as they are; --bvalue-scaling yes would scale them."
+            Finding(
+                "b-values-not-scaled",
+                WARNING,
+                f"{finding}, but their lengths only repeat the shells of {table.bval_name}. The "
+                "b-values were used as they are; --bvalue-scaling yes would scale them.",
+            )
         ]
     if not _LARGEST_B[0] < bvals.max() < _LARGEST_B[1]:
         raise InputError(
@@ -148,9 +162,11 @@ def _scale_bvals(
             f"the largest b-value to {bvals.max():.3g} s/mm². Give unit vectors, or pass "
             "--bvalue-scaling no."
         )
-    warning = (
+    warning = Finding(
+        "b-values-scaled",
+        WARNING,
         f"{finding}. Each b-value was multiplied by its vector's squared length, as MRtrix does. "
-        "If the b-values are already the true ones, pass --bvalue-scaling no."
+        "If the b-values are already the true ones, pass --bvalue-scaling no.",
     )
     return bvals, [warning] if scaling == "auto" else []
 

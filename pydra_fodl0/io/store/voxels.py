@@ -2,6 +2,10 @@
 
 Each holds small arrays as ``.npy``, one large float32 matrix, and ``manifest.json``. The manifest
 comes last and has a digest of the rest, so it can stand for the folder in a cache.
+
+Version 2 adds missing measurements. Version 1 has two layouts: that of release 0.1 lacks
+``weighted``, and its scan holds only the weighted volumes. A folder is migrated as it is read, and
+never changed.
 """
 
 import hashlib
@@ -12,7 +16,9 @@ from typing import Any
 import numpy as np
 
 from pydra_fodl0.errors import InputError
-from pydra_fodl0.io.read.series import Scan
+from pydra_fodl0.findings import INFO, Finding, as_record, findings_of
+from pydra_fodl0.io.grids import SCANNER
+from pydra_fodl0.io.read.series import Scan, Stack
 from pydra_fodl0.io.store.versioned import load_document, reading, save_document
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.model.signal.voxels import Voxels
@@ -92,6 +98,22 @@ class DiskMatrix:
         return result
 
 
+@dataclass(frozen=True, eq=False)
+class _MeanFirst:
+    """The volumes of a scan from release 0.1: its mean S0 `count` times, then the weighted ones."""
+
+    s0: np.ndarray
+    count: int
+    weighted: DiskMatrix
+
+    def row(self, index: int) -> np.ndarray:
+        return self.s0 if index < self.count else self.weighted.row(index - self.count)
+
+    def columns(self, indices: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        values = np.hstack([self.s0[indices, None]] * self.count + [self.weighted.columns(indices)])
+        return values if rows is None else values[:, rows]
+
+
 def new_matrix(folder: Path, shape: tuple[int, int]) -> DiskMatrix:
     """Start a folder afresh, with an empty matrix."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -107,19 +129,30 @@ def save_scan(folder: Path, scan: Scan, matrix_digest: str) -> None:
     _save(folder, "scan", arrays, scan, matrix_digest)
 
 
-def load_scan(folder: Path | str) -> tuple[Scan, DiskMatrix, str]:
+def load_scan(folder: Path | str) -> tuple[Scan, Stack, str]:
     """A scan, its (N, voxels of the grid) volumes in use, and its digest."""
     folder, manifest = _open(folder, "scan")
     anatomy, mean_weighted = _load(folder, "anatomy"), _load(folder, "mean_weighted")
-    affine, weighted = np.array(manifest["affine"]), tuple(manifest["weighted"])
-    scan = Scan(anatomy, mean_weighted, affine, _scheme(manifest), manifest["notes"], weighted)
-    return scan, DiskMatrix(folder / MATRIX, (len(weighted), anatomy.size)), manifest["digest"]
+    scheme, notes = _scheme(manifest), manifest["notes"]
+    weighted = tuple(manifest.get("weighted", [False] * scheme.n_b0 + [True] * len(scheme)))
+    stack: Stack = DiskMatrix(folder / MATRIX, (len(weighted), anatomy.size))
+    if "weighted" not in manifest:
+        matrix = DiskMatrix(folder / MATRIX, (len(scheme), anatomy.size))
+        stack = _MeanFirst(anatomy.ravel(order="F"), scheme.n_b0, matrix)
+        message = (
+            f"Release 0.1 saved only the mean of the unweighted volumes of {notes['scan']}. They "
+            "cannot be checked, and volumes are numbered as if they came first."
+        )
+        notes |= as_record([*findings_of(notes), Finding("saved-by-0-1", INFO, message)])
+    scan = Scan(anatomy, mean_weighted, np.array(manifest["affine"]), scheme, notes, weighted)
+    return scan, stack, manifest["digest"]
 
 
 def save_voxels(folder: Path, voxels: Voxels, scan: Scan, scan_digest: str) -> None:
     """Complete a folder whose matrix is the signal of `voxels`."""
     anatomy = np.where(np.isfinite(scan.anatomy), scan.anatomy, 0)
     arrays = {"mask": voxels.mask, "s0": voxels.s0, "tensors": voxels.tensors, "anatomy": anatomy}
+    arrays |= {} if voxels.missing is None else {"missing": voxels.missing}
     _save(folder, "voxels", arrays, scan, scan_digest)
 
 
@@ -134,6 +167,7 @@ def load_voxels(path: Path | str) -> Voxels:
         mask=_load(folder, "mask"),
         affine=np.array(manifest["affine"]),
         scheme=scheme,
+        missing=_load(folder, "missing") if "missing" in manifest["arrays"] else None,
     )
 
 
@@ -166,6 +200,7 @@ def _save(
         "directions": scan.scheme.directions.tolist(),
         "n_b0": scan.scheme.n_b0,
         "weighted": scan.weighted,
+        "arrays": list(arrays),
         "notes": scan.notes,
     }
     save_document(folder / MANIFEST, kind, manifest)
@@ -175,7 +210,16 @@ def _open(path: Path | str, kind: str) -> tuple[Path, dict[str, Any]]:
     """The folder and its manifest, given the path of either."""
     path = Path(path)
     folder = path.parent if path.name == MANIFEST else path
-    return folder, load_document(folder / MANIFEST, kind)
+    manifest = {"arrays": []} | load_document(folder / MANIFEST, kind)
+    with reading(folder / MANIFEST, kind):
+        notes = manifest["notes"]
+        if "weighted" not in manifest:
+            notes |= {"sform_code": SCANNER, "unweighted_bvals": [0.0] * manifest["n_b0"]}
+            if kind == "voxels":
+                scores = [[None] * _load(folder, "mask").shape[2]] * notes["volumes"]["total"]
+                notes |= {"checks": [], "residuals": {"axis": 2, "scores": scores, "mended": []}}
+        notes |= as_record(findings_of(notes))
+    return folder, manifest
 
 
 def _load(folder: Path, name: str) -> np.ndarray:

@@ -32,9 +32,28 @@ class Voxels:
     affine: np.ndarray
     """(4, 4) from voxel indices to world millimetres."""
     scheme: Scheme
+    missing: np.ndarray | None = None
+    """(n, ceil(m / 8)) uint8, from `np.packbits`: the measurements that were absent or bad.
+
+    `signal` holds for each what the voxel's other measurements predict. None if there is none.
+    """
 
     def __len__(self) -> int:
         return len(self.s0)
+
+    def is_missing(self, rows: slice | np.ndarray) -> np.ndarray:
+        """(k, m) bool: which entries of ``signal[rows]`` are predictions and not measurements."""
+        if self.missing is None:
+            return np.zeros((len(self.s0[rows]), len(self.scheme)), bool)
+        return np.unpackbits(self.missing[rows], axis=1, count=len(self.scheme)).view(bool)
+
+    @cached_property
+    def lost(self) -> np.ndarray:
+        """(n,) float32 share of the weighted volumes that each voxel is missing."""
+        if self.missing is None:
+            return np.zeros(len(self), np.float32)
+        bits = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).sum(1, np.uint8)
+        return bits[self.missing].sum(axis=1, dtype=np.float32) / len(self.scheme)
 
     @cached_property
     def positions(self) -> np.ndarray:
