@@ -22,9 +22,9 @@ from pydra_fodl0.evaluation import phantoms, signals
 from pydra_fodl0.evaluation.tissue import Tissue
 from pydra_fodl0.io.read.arrays import prepare_scan
 from pydra_fodl0.io.read.gradients import frame_axes
-from pydra_fodl0.model.checks.audit import Audit, audit_series
-from pydra_fodl0.model.checks.sample import Sample, draw_sample
 from pydra_fodl0.model.signal.scheme import Scheme
+from pydra_fodl0.quality.audit import Audit, audit_series
+from pydra_fodl0.quality.sample import Sample, draw_sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ import numpy as np
 
 from pydra_fodl0.findings import SERIOUS, Check, Finding, as_finding
 from pydra_fodl0.model.calibration.response import Response
-from pydra_fodl0.model.checks import outcome
 from pydra_fodl0.model.signal.voxels import Voxels
+from pydra_fodl0.quality import outcome
 
 
 def judge_fit(

@@ -6,8 +6,8 @@ import numpy as np
 
 from pydra_fodl0.findings import SERIOUS, WARNING, Check, Finding
 from pydra_fodl0.io.read.volumes import name_volumes
-from pydra_fodl0.model.checks.audit import Audit
-from pydra_fodl0.model.checks.table import LEAST_AGREEMENT
+from pydra_fodl0.quality.audit import Audit
+from pydra_fodl0.quality.table import LEAST_AGREEMENT
 
 _MANY_BAD = 0.2  # of the volumes
 _NAMED = 8  # slices or volumes, in one message

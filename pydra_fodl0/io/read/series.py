@@ -12,16 +12,16 @@ from pydra_fodl0.io.read.evidence import Evidence
 from pydra_fodl0.io.read.gradients import GradientTable, frame_axes
 from pydra_fodl0.io.read.mends import describe_mends
 from pydra_fodl0.io.read.volumes import Volumes
-from pydra_fodl0.model.checks.audit import Audit, audit_series
-from pydra_fodl0.model.checks.coherence import LEAST_GAIN, find_mends
-from pydra_fodl0.model.checks.levels import typical_volumes
-from pydra_fodl0.model.checks.mask import brain_mask
-from pydra_fodl0.model.checks.repair import Repair
-from pydra_fodl0.model.checks.sample import draw_sample
 from pydra_fodl0.model.compute.threads import map_blocks
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.model.signal.tensor import fit_tensors
 from pydra_fodl0.model.signal.voxels import Rows, Voxels, gather
+from pydra_fodl0.quality.audit import Audit, audit_series
+from pydra_fodl0.quality.coherence import LEAST_GAIN, find_mends
+from pydra_fodl0.quality.levels import typical_volumes
+from pydra_fodl0.quality.mask import brain_mask
+from pydra_fodl0.quality.repair import Repair
+from pydra_fodl0.quality.sample import draw_sample
 
 _BLOCK = 8192  # voxels of the grid that are normalised at once
 _RIM_VOLUMES = 32  # the most that are read to see how steady the rim of the mask is

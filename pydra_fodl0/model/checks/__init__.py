@@ -1,1 +1,1 @@
-"""Whether a scan can be believed, and where its brain is."""
+"""Moved to `pydra_fodl0.quality`."""

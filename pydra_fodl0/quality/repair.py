@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pydra_fodl0.model.checks.sample import Design
+from pydra_fodl0.quality.sample import Design
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pydra_fodl0.model.checks.filters import large_parts, median, share_nearby
+from pydra_fodl0.quality.filters import large_parts, median, share_nearby
 
 _FLUID_DIFFUSIVITY = 1.4e-3  # mm²/s: above any tissue's mean, and below cool water's
 _GONE = 0.04  # of S0: a weighted signal below it may be mostly noise

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pydra_fodl0.model.checks.sample import Design, Sample
+from pydra_fodl0.quality.sample import Design, Sample
 
 _LEAST_VOLUME_CHANGE = 0.08
 _LEAST_GAIN_CHANGE = 0.07

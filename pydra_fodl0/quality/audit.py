@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pydra_fodl0.model.checks import table
-from pydra_fodl0.model.checks.levels import (
+from pydra_fodl0.model.signal.scheme import Scheme
+from pydra_fodl0.quality import table
+from pydra_fodl0.quality.levels import (
     Levels,
     Slices,
     find_dark_s0,
     judge_slices,
     judge_volumes,
 )
-from pydra_fodl0.model.checks.repair import Repair, plan_patches
-from pydra_fodl0.model.checks.sample import Design, Sample, make_design
-from pydra_fodl0.model.signal.scheme import Scheme
+from pydra_fodl0.quality.repair import Repair, plan_patches
+from pydra_fodl0.quality.sample import Design, Sample, make_design
 
 _MOST_DROPPED = 1 / 3  # of a volume's voxels: with more in dropped slices, all of it is bad
 _MOST_MISFITS = 1 / 5  # of the volumes

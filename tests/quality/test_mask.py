@@ -13,9 +13,9 @@ from scipy import ndimage
 
 from pydra_fodl0.evaluation import phantoms, signals
 from pydra_fodl0.io.read.arrays import prepare_voxels
-from pydra_fodl0.model.checks.mask import brain_mask
 from pydra_fodl0.model.signal.tensor import fractional_anisotropy
 from pydra_fodl0.model.signal.voxels import gather
+from pydra_fodl0.quality.mask import brain_mask
 
 BRAINS = ["brain_sagittal", "brain_lps", "brain_las", "brain_12dir"]
 TISSUES = {

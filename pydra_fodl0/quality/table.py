@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pydra_fodl0.model.checks.sample import Design
+from pydra_fodl0.quality.sample import Design
 
 LEAST_AGREEMENT = 0.45
 _MOST_MISFIT = 2.2

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pydra_fodl0.model.checks.parts import connected_parts
+from pydra_fodl0.quality.parts import connected_parts
 
 
 def share_nearby(mask: np.ndarray, radii: np.ndarray) -> np.ndarray:

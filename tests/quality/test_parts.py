@@ -5,7 +5,7 @@ import scipy.ndimage
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pydra_fodl0.model.checks.parts import connected_parts
+from pydra_fodl0.quality.parts import connected_parts
 
 
 @given(st.tuples(*[st.integers(1, 12)] * 3), st.sampled_from([0, 0.2, 0.35, 0.6, 1]))

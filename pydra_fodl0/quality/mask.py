@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pydra_fodl0.model.checks.bath import find_bath
-from pydra_fodl0.model.checks.filters import (
+from pydra_fodl0.quality.bath import find_bath
+from pydra_fodl0.quality.filters import (
     fill_holes,
     large_parts,
     largest_neighbour,

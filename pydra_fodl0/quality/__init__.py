@@ -1,0 +1,1 @@
+"""Whether a scan can be believed, and where its brain is."""
