@@ -14,6 +14,7 @@ import nibabel as nib
 import numpy as np
 from isal import isal_zlib
 
+from pydra_fodl0.findings import WARNING, Finding, as_finding, tagged
 from pydra_fodl0.io.grids import (
     SCANNER,
     as_mask,
@@ -61,18 +62,19 @@ def read_volume(
         values = resample_mask(values, image.affine, shape, affine, str(path))
     else:
         values = resample(values, image.affine, shape, affine, np.nan)
-    return values, [
-        *warnings,
+    message = (
         f"{path.name} is on another grid than the scan, and was resampled by nearest neighbour. "
-        "Check that the two are aligned.",
-    ]
+        "Check that the two are aligned."
+    )
+    return values, [*warnings, Finding("image-resampled", WARNING, message)]
 
 
 def _carried_warnings(image: Image) -> list[str]:
     """Those that `write_image` put in a header."""
     with open_stream(image.path) as stream:
         header = stream.read(min(image.payload.offset, _PIECE))
-    return [text.decode(errors="replace") for text in re.findall(_WARNING + rb"([^\0]*)", header)]
+    comments = re.findall(_WARNING + rb"([^\0]*)", header)
+    return [as_finding(text.decode(errors="replace")) for text in comments]
 
 
 def _read_array(image: Image) -> np.ndarray:
@@ -155,7 +157,7 @@ def _header(
     if not same_grid(header.get_qform(), affine, (1, 1, 1), 0.002):
         header["qform_code"] = 0  # a qform cannot hold shear
     for text in warnings:
-        comment = _WARNING + text.encode(errors="replace") + b"\0"
+        comment = _WARNING + tagged(text).encode(errors="replace") + b"\0"
         header.extensions.append(nib.nifti1.Nifti1Extension("comment", comment))
     buffer = BytesIO()
     header.write_to(buffer)

@@ -174,6 +174,11 @@ IMAGES = {
         lambda fit: fit.total_density,
         REFINED,
     ),
+    "missing": Image(
+        "Share of the weighted volumes that was missing or bad in each voxel, and so left out",
+        lambda fit: fit.voxels.lost,
+        needs="voxels",
+    ),
     "response_voxels": Image("Voxels from which the single-fibre response was estimated"),
     "csf_voxels": Image("Voxels from which the diffusivity of CSF was estimated"),
 }

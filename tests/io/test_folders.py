@@ -7,6 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from pydra_fodl0 import InputError
+from pydra_fodl0.io.read.table.find import find_tables
 from pydra_fodl0.io.read.table.folders import find_scan
 
 NOD = Rotation.from_euler("x", 8, degrees=True).as_matrix()
@@ -29,11 +30,35 @@ def lay_out(dwi, tmp_path):
     return make
 
 
-def test_the_hcp(lay_out, read, assert_clean):
+@pytest.mark.parametrize("name", ["Diffusion", "Diffusion_7T"])
+def test_the_hcp(lay_out, read, assert_clean, name):
     others = "nodif_brain_mask.nii.gz", "grad_dev.nii.gz"
-    folder = lay_out("100307/T1w/Diffusion", "data.nii.gz", "bvals", "bvecs", *others)
-    assert find_scan(folder) == find_scan(folder.parents[1]) == folder / "data.nii.gz"
-    assert_clean(read(folder / "data.nii.gz"))
+    folder = lay_out(f"100307/T1w/{name}", "data.nii.gz", "bvals", "bvecs", *others)
+    assert {find_scan(place) for place in (folder, *folder.parents[:2])} == {folder / "data.nii.gz"}
+    result = read(folder / "data.nii.gz")
+    assert "grad_dev.nii.gz was not applied" in result.warnings.pop()
+    assert_clean(result)
+
+
+def test_only_the_scans_own_gradient_deviation_is_noted(lay_out):
+    stems = [f"sub-1_run-{run}_space-ACPC_desc-preproc_dwi" for run in (1, 2)]
+    names = [f"{stem}.{ending}" for stem in stems for ending in ("nii.gz", "bval", "bvec")]
+    folder = lay_out("dwi", *names, "sub-1_run-1_space-ACPC_graddev.nii.gz")
+    own, other = (find_tables(folder / f"{s}.nii.gz", bvec_frame="fsl").warnings for s in stems)
+    assert [(f.code, f.severity) for f in own] == [("gradient-deviation-ignored", "info")]
+    assert other == ()
+
+
+@pytest.mark.parametrize("typed", ["eddy", "eddy.nii", "eddy.nii.gz"])
+def test_eddys_out_may_have_an_ending(lay_out, read, assert_clean, typed):
+    names = "raw.nii.gz", "raw.bval", "eddy.nii.gz", f"{typed}.eddy_rotated_bvecs"
+    folder = lay_out("eddy", *names, **{"raw.bvec": NOD})
+    (folder / f"{typed}.eddy_command_txt").write_text("eddy --bvals=raw.bval\n")
+    assert find_scan(folder) == folder / "eddy.nii.gz"
+    assert_clean(read(folder / "eddy.nii.gz"))
+    assert find_tables(folder / "raw.nii.gz").warnings == ()
+    (folder / "eddy.nii.gz").replace(folder / "raw.nii.gz")
+    assert [f.code for f in find_tables(folder).warnings] == ["vectors-not-rotated"]
 
 
 def test_uk_biobank(lay_out, read, assert_clean):

@@ -14,6 +14,7 @@ from pydra_fodl0 import InputError
 from pydra_fodl0.evaluation import storage
 from pydra_fodl0.io.images import read_image, read_volume
 from pydra_fodl0.io.read.image import header, open_image
+from pydra_fodl0.io.read.table.find import find_tables
 from pydra_fodl0.provenance import file_digest
 
 FIELDS = [
@@ -61,7 +62,7 @@ def test_any_strides_give_mrconverts_nifti(
     values, affine = read_image(mif)
     np.testing.assert_array_equal(values, nib.load(back).dataobj)
     np.testing.assert_allclose(affine, nib.load(back).affine, atol=1e-4)
-    for result in (read(mif), read(mif, bval=bval, bvec=bvec)):
+    for result in (read(mif), read(mif, bval=bval, bvec=bvec)):  # the header settles the frame
         np.testing.assert_allclose(result.scheme.directions, small_phantom.bvecs[2:], atol=1e-5)
         np.testing.assert_allclose(result.scheme.bvals, small_phantom.bvals[2:], rtol=1e-5)
         assert result.warnings == []
@@ -93,6 +94,21 @@ def test_a_mask_in_other_strides_is_the_same_mask(small_phantom, save_image, mrt
     mask, warnings = read_volume(mif, inside.shape, small_phantom.affine, "mask")
     np.testing.assert_array_equal(mask, inside)
     assert warnings == []
+
+
+@pytest.mark.parametrize(("strides", "warned"), [("1,2,3", 0), ("-1,2,3", 0), ("3,-1,2", 1)])
+def test_a_bvec_that_mrtrixs_releases_read_differently_is_warned_of(dwi, mrtrix, strides, warned):
+    mrtrix("mrconvert", dwi, dwi.with_name("dwi.mif"), "-strides", strides)
+    found = find_tables(dwi.with_name("dwi.mif")).warnings
+    assert [(one.code, "3.0.5" in one) for one in found] == warned * [("frame-in-doubt", True)]
+
+
+@pytest.mark.parametrize(("name", "dtype"), [("Float16LE", "<f2"), ("Float16BE", ">f2")])
+def test_half_precision(tmp_path, name, dtype):
+    path = write_mif(tmp_path / "a.mif", [line.replace("Int16LE", name) for line in FIELDS])
+    stored = np.linspace(0, 60_000, 120).astype(dtype)
+    path.write_bytes(path.read_bytes()[:2000] + stored.tobytes())
+    np.testing.assert_array_equal(np.sort(read_image(path)[0].ravel()), 2 * stored.astype(float))
 
 
 def test_bits_run_on_from_one_volume_to_the_next(save_image, mrtrix):

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 
+import nibabel as nib
 import nrrd
 import numpy as np
 import pytest
@@ -76,6 +77,36 @@ def test_each_vector_of_the_measurement_frame_is_an_axis(tmp_path):
     table = open_image(path).table()
     assert table.bvals.tolist() == [0, 0, 800, 200]
     assert table.vectors[2].tolist() == [0, -1, 0] and abs(table.vectors[3, 2]) == 1
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("a.nii", "raw"), ("a.nii.gz", "gzip")])
+@pytest.mark.parametrize("intercept", [0, -7.5])
+def test_a_header_laid_over_a_scaled_nifti(tmp_path, name, encoding, intercept):
+    image = nib.Nifti1Image(np.arange(120, dtype="<i2").reshape(2, 3, 4, 5), np.eye(4))
+    image.header.set_slope_inter(slope := np.float32(3.3713), intercept)
+    image.to_filename(tmp_path / name)
+    low, high = (np.float32(limit * slope + intercept) for limit in (-32768, 32767))
+    text = (
+        f"NRRD0005\ntype: short\ndimension: 4\nsizes: 2 3 4 5\nendian: little\nspace: RAS\n"
+        f"space directions: (1,0,0) (0,1,0) (0,0,1) none\nencoding: {encoding}\nbyteskip: -1\n"
+        f"data file: {name}\nold min: {low}\nold max: {high}\n"
+    )
+    (path := tmp_path / "a.nhdr").write_text(text)
+    values, expected = read_image(path)[0], nib.load(tmp_path / name).get_fdata()
+    np.testing.assert_allclose(values, expected, atol=0.01)
+    assert np.array_equal(values == 0, expected == 0)
+    path.write_text(text.replace("4 5", "4 50"))
+    with pytest.raises(InputError, match="truncated"):
+        read_image(path)
+
+
+@pytest.mark.parametrize(("length", "b", "warned"), [(0.5, 500, 1), (0.999, 2000, 0), (2, 2000, 1)])
+def test_a_gradients_length_sets_its_b_value(small_phantom, tmp_path, length, b, warned):
+    path = tmp_path / "scan.nrrd"
+    save_nrrd(small_phantom, path, frame=length * np.eye(3))
+    table = open_image(path).table()
+    np.testing.assert_allclose(table.bvals, small_phantom.bvals * b / 2000)
+    assert [finding.code for finding in table.warnings] == warned * ["gradients-not-unit"]
 
 
 def test_a_mask(small_phantom, tmp_path):

@@ -39,6 +39,8 @@ class Image:
     """Slope and intercept."""
     table: Callable[[], GradientTable] | None = None
     """Reads the header's own table. A faulty one matters only to those who ask for it."""
+    declared_affine: np.ndarray | None = None
+    """That of an MRtrix header's own grid, before its layout reorders the axes."""
     warnings: list[str]
 
     def volumes(self, scratch: Path | None = None) -> Iterator[np.ndarray]:
@@ -52,6 +54,7 @@ class Image:
         with np.errstate(over="ignore"):
             slope, intercept = np.array(self.scaling, dtype=np.float32)
         for volume in stored:
+            volume = volume.astype(np.float32) if volume.dtype.char == "e" else volume  # float16
             yield volume if (slope, intercept) == (1, 0) else volume * slope + intercept
 
     def _sorted(self, scratch: Path | None) -> Iterator[np.ndarray]:

@@ -2,7 +2,7 @@
 
 The header describes a grid near RAS, and its layout says in which order and sense each axis is
 stored. We take the stored order as the grid. That is the grid of the NIfTI which ``mrconvert``
-makes of the file, and the one to which MRtrix refers a ``.bvec``.
+makes of the file, and the one to which MRtrix up to 3.0.4 refers a ``.bvec``.
 """
 
 import re
@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import WARNING, Finding
 from pydra_fodl0.io.grids import check_affine, check_dtype
 from pydra_fodl0.io.read.gradients import GradientTable
 from pydra_fodl0.io.read.image.header import Image, arrange, header_lines, interpreting
@@ -19,8 +20,8 @@ from pydra_fodl0.io.read.image.payload import Payload, open_stream, whole_file_e
 
 MAGIC = b"mrtrix image"
 _MOST_AXES = 16
-_DATATYPE = re.compile(r"(u?int(?:8|16|32|64)|c?float(?:32|64))(le|be)?")
-_COMPLEX = {"cfloat32": "complex64", "cfloat64": "complex128"}
+_DATATYPE = re.compile(r"(u?int(?:8|16|32|64)|c?float(?:16|32|64))(le|be)?")
+_COMPLEX = {"cfloat16": "complex64", "cfloat32": "complex64", "cfloat64": "complex128"}
 
 _Fields = dict[str, list[str]]  # a key may come on several lines
 
@@ -35,7 +36,8 @@ def read_header(path: Path) -> Image:
         stored = sorted(range(len(ranks)), key=ranks.__getitem__)
         spatial = [place for place, axis in enumerate(stored) if axis < 3]
         shape, volume_axis = arrange(path, [sizes[axis] for axis in stored], spatial)
-        affine = _affine(fields, sizes) @ _stored_to_grid(sizes, stored, flipped)
+        declared = _affine(fields, sizes)
+        affine = declared @ _stored_to_grid(sizes, stored, flipped)
         intercept, slope = _numbers(fields, "scaling", 2)[-1] if "scaling" in fields else (0, 1)
         if not (np.isfinite([intercept, slope]).all() and slope):
             raise ValueError(f"its scaling is {intercept},{slope}")
@@ -54,7 +56,8 @@ def read_header(path: Path) -> Image:
             backwards=any(flipped[axis] and sizes[axis] > 1 for axis in range(3, len(sizes))),
             scaling=(slope, intercept),
             table=partial(_table, path, fields) if "dw_scheme" in fields else None,
-            warnings=[] if oriented else [guess],
+            declared_affine=declared,
+            warnings=[] if oriented else [Finding("no-orientation", WARNING, guess)],
         )
 
 

@@ -8,6 +8,7 @@ import nibabel as nib
 from nibabel.spatialimages import HeaderDataError
 
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import WARNING, Finding
 from pydra_fodl0.io.grids import SCANNER, check_affine, check_dtype, same_grid, trim_shape
 from pydra_fodl0.io.read.image.header import Image, interpreting
 from pydra_fodl0.io.read.image.payload import Payload, open_stream, whole_file_encoding
@@ -44,14 +45,16 @@ def _interpret(path: Path, header: Any) -> Image:
     affine = check_affine(header.get_best_affine(), str(path))
     slope, intercept = header.get_slope_inter()
     space = int(header["sform_code"] or header["qform_code"])
-    warnings = []
+    warnings: list[str] = []
     if not space:
-        warnings.append(
+        message = (
             f"{path.name} has neither a qform nor an sform. Its axes were taken to point left, "
             "forward and up, as FSL and nibabel do. Left and right in the outputs are a guess."
         )
+        warnings.append(Finding("no-orientation", WARNING, message))
     elif _forms_disagree(header, shape):
-        warnings.append(f"The qform and sform of {path.name} disagree. The sform was used.")
+        message = f"The qform and sform of {path.name} disagree. The sform was used."
+        warnings.append(Finding("qform-sform-disagree", WARNING, message))
     offset = max(header.get_data_offset(), header.single_vox_offset)
     return Image(
         path=path,

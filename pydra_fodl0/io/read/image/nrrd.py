@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import WARNING, Finding
 from pydra_fodl0.io.grids import check_affine
 from pydra_fodl0.io.read.gradients import GradientTable, is_linear
 from pydra_fodl0.io.read.image.header import Image, arrange, header_lines, interpreting
@@ -28,6 +29,7 @@ _TO_RAS = {"ras": (1, 1, 1), "las": (-1, 1, 1), "lps": (-1, -1, 1)}
 _MILLIMETRES = {"": 1, "mm": 1, "cm": 10, "m": 1000, "um": 1e-3, "micron": 1e-3, "microns": 1e-3}
 _SEVERAL_FILES = re.compile(rb"data ?file: *(LIST\b|.*%\d*d.*( +-?\d+){3})")
 _ENCODING_KEY = re.compile(r"DWMRI_(gradient|B-matrix)_(\d+)")
+_ROUNDING = 0.02  # of a unit gradient's squared length
 
 _Fields = dict[str, Any]
 
@@ -62,6 +64,7 @@ def read_header(path: Path) -> Image:
             oriented=True,
             payload=_payload(path, fields, dtype, sum(map(len, lines)), math.prod(shape)),
             volume_axis=volume_axis,
+            scaling=_scaling(fields, dtype),
             table=partial(_table, path, fields, signs) if has_table else None,
             warnings=warnings,
         )
@@ -109,10 +112,28 @@ def _space(path: Path, fields: _Fields) -> tuple[tuple[int, ...], list[str]]:
     initials = "".join(word[:1] for word in name.split("-")) if "-" in name else name
     if initials in _TO_RAS:
         return _TO_RAS[initials], []
-    return _TO_RAS["lps"], [
+    message = (
         f"{path.name} names no anatomical space. It was taken to be left-posterior-superior, as "
         "ITK does. Left and right in the outputs are a guess."
-    ]
+    )
+    return _TO_RAS["lps"], [Finding("no-orientation", WARNING, message)]
+
+
+def _field(fields: _Fields, key: str, default: Any) -> Any:
+    """A field whose name may be spelt without its space."""
+    return fields.get(key, fields.get(key.replace(" ", ""), default))
+
+
+def _scaling(fields: _Fields, dtype: np.dtype) -> tuple[float, float]:
+    """``old min`` and ``old max`` are the values for which an integer type's limits stand."""
+    low, high = (float(_field(fields, key, "nan")) for key in ("old min", "old max"))
+    if dtype.kind == "f" or not np.isfinite(high - low) or low == high:
+        return 1.0, 0.0
+    limits = np.iinfo(dtype)
+    slope = (high - low) / (limits.max - limits.min)
+    intercept = low - slope * limits.min
+    # The limits were rounded for the header. A background of zeros must stay exactly zero.
+    return slope, intercept if abs(intercept) > 1e-6 * abs(low) else 0.0
 
 
 def _encoding(path: Path, fields: _Fields) -> str:
@@ -122,30 +143,33 @@ def _encoding(path: Path, fields: _Fields) -> str:
 
 
 def _payload(path: Path, fields: _Fields, dtype: np.dtype, length: int, count: int) -> Payload:
-    def either(key: str, default: Any) -> Any:
-        return fields.get(key, fields.get(key.replace(" ", ""), default))
-
-    name, encoding = either("data file", None), _encoding(path, fields)
+    name, encoding = _field(fields, "data file", None), _encoding(path, fields)
     data, start = (path.parent / name.replace("\0", ""), 0) if name else (path, length)
     check_readable(data)
     with open_input(data) as file:
         file.seek(start)
-        start += sum(map(len, islice(header_lines(data, file), either("line skip", 0))))
-    offset = either("byte skip", 0)
+        start += sum(map(len, islice(header_lines(data, file), _field(fields, "line skip", 0))))
+    offset = _field(fields, "byte skip", 0)
     if offset == -1 and encoding == "raw":  # the voxels are the end of the file
         offset = data.stat().st_size - start - count * dtype.itemsize
+    elif offset == -1 and encoding != "text":
+        return Payload(data, dtype, encoding, 0, start, tail=count * dtype.itemsize)
     elif offset < 0:
         raise ValueError(f"a byte skip of {offset} cannot go with the encoding {encoding}")
     return Payload(data, dtype, encoding, offset, start)
 
 
 def _table(path: Path, fields: _Fields, signs: tuple[int, ...]) -> GradientTable:
-    """The header has one b-value, that of the longest gradient. Shorter ones have less."""
+    """Each b-value is the header's times the gradient's squared length, as in DWIConvert and UKF.
+
+    Old files have gradients longer than one. There the longest has the header's b-value.
+    """
     with interpreting(path):
         gradients = _gradients(path, fields)
         squares = np.sum(gradients**2, axis=1)
         longest = np.nanmax(squares, initial=0) or 1
-        bvals = float(fields["DWMRI_b-value"]) * np.nan_to_num(squares / longest)
+        unit = longest if longest > 1 - _ROUNDING else 1
+        bvals = (stated := float(fields["DWMRI_b-value"])) * np.nan_to_num(squares / unit)
         axes = np.array(fields.get("measurement frame", np.eye(3)), float)  # one in each row
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
         if axes.shape != (3, 3) or not np.allclose(axes @ axes.T, np.eye(3), atol=0.02):
@@ -154,15 +178,18 @@ def _table(path: Path, fields: _Fields, signs: tuple[int, ...]) -> GradientTable
         vectors /= np.where(squares > 0, np.linalg.norm(vectors, axis=1), 1)[:, None]
     warnings = []
     if "measurement frame" not in fields:
-        warnings.append(
+        message = (
             f"{path.name} has no measurement frame. Its gradients were taken to be in the image's "
             "space, as 3D Slicer does. If they follow the voxel axes, the fibres are wrong."
         )
-    if abs(longest - 1) > 0.02 and "DWMRI_B-matrix_0000" not in fields:
-        warnings.append(
+        warnings.append(Finding("no-measurement-frame", WARNING, message))
+    if longest < 1 - _ROUNDING or (longest > 1 + _ROUNDING and "DWMRI_gradient_0000" in fields):
+        message = (
             f"The longest gradient in {path.name} has the length {np.sqrt(longest):.3g}, not 1. "
-            f"It was given the header's b-value, {bvals.max():g}, and shorter ones less."
+            f"It was given b = {bvals.max():.0f}, where the header says {stated:.0f}, and shorter "
+            "ones less, by their squared length. Check that against the protocol."
         )
+        warnings.append(Finding("gradients-not-unit", WARNING, message))
     name = f"the table in {path.name}"
     return GradientTable(bvals, vectors, "world", name, name, tuple(warnings))
 

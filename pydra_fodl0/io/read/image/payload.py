@@ -34,6 +34,8 @@ class Payload:
     """Bytes to skip after unpacking."""
     start: int = 0
     """Bytes to skip before unpacking."""
+    tail: int = 0
+    """If not zero, the numbers are the last so many bytes after unpacking, whatever `offset`."""
 
     def check_holds(self, shape: tuple[int, ...]) -> None:
         """Refuse a file that is too short for an image of this shape."""
@@ -51,8 +53,11 @@ class Payload:
         """So many numbers at each step. The last step checks the checksum of a packed file."""
         spare = np.empty(0, bool)
         ready = take_unpacked(self.path) if (self.encoding, self.start) == ("gzip", 0) else None
+        offset = self._unpacked_size(ready) - self.tail if self.tail else self.offset
         with open_stream(self.path, self.encoding, self.start, ready) as stream:
-            stream.seek(self.offset + (self.start if self.encoding in ("raw", "text") else 0))
+            if offset < 0:
+                raise EOFError
+            stream.seek(offset + (self.start if self.encoding in ("raw", "text") else 0))
             for count in counts:
                 if self.encoding == "text":
                     yield _read_words(stream, count)
@@ -66,6 +71,11 @@ class Payload:
                     yield np.frombuffer(raw, self.dtype)
             while stream.read(PIECE):
                 pass
+
+    def _unpacked_size(self, ready: bytes | None) -> int:
+        """By a pass over the file: gzip's own count wraps at 4 GB, and covers one member."""
+        with open_stream(self.path, self.encoding, self.start, ready) as stream:
+            return sum(map(len, iter(lambda: stream.read(PIECE), b"")))
 
 
 def whole_file_encoding(path: Path) -> str:

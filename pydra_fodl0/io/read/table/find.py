@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import WARNING, Finding
 from pydra_fodl0.io.read.gradients import (
     GradientTable,
     frame_axes,
@@ -24,6 +25,8 @@ from pydra_fodl0.io.read.table.folders import (
     eddy_bvals,
     eddy_output,
     find_scan,
+    note_deviation,
+    stray_rotated_vectors,
 )
 from pydra_fodl0.io.read.table.text import read_table
 from pydra_fodl0.io.read.volumes import check_series
@@ -72,7 +75,8 @@ def find_tables(
                 f"The table in {grad} is always in the world frame. "
                 f"Leave out --bvec-frame {bvec_frame}."
             )
-        return Tables(None, None, Path(grad), "world", _compare_with_others(dwi, Path(grad)))
+        doubts = _compare_with_others(dwi, Path(grad)) + note_deviation(dwi)
+        return Tables(None, None, Path(grad), "world", doubts)
     has_bvec = beside(dwi, "bvec") or eddy_output(dwi)
     fsl_is_asked = bval or bvec or (bvec_frame != "auto" and has_bvec)
     if not fsl_is_asked and (world := _find_world_table(dwi)):
@@ -80,6 +84,7 @@ def find_tables(
     bval, guessed = (Path(bval), ()) if bval else _find_bval(dwi)
     bvec, passed_over = (Path(bvec), _doubt_unrotated(dwi, Path(bvec))) if bvec else _find_bvec(dwi)
     frame, warnings = _infer_frame(dwi, bvec) if bvec_frame == "auto" else (bvec_frame, ())
+    warnings += _doubt_layout(dwi, bvec, frame) + note_deviation(dwi)
     return Tables(bval, bvec, None, frame, guessed + passed_over + warnings)
 
 
@@ -110,31 +115,65 @@ def _find_bval(dwi: Path) -> tuple[Path, tuple[str, ...]]:
 def _find_bvec(dwi: Path) -> tuple[Path, tuple[str, ...]]:
     """eddy's rotated vectors win over those it was given, but not over a table changed since."""
     plain, rotated = beside(dwi, "bvec"), eddy_output(dwi)
-    if not (plain and rotated):
-        return plain or rotated or _refuse_missing(dwi, "bvec"), ()
+    if not plain:
+        return rotated or _refuse_missing(dwi, "bvec"), ()
+    if not rotated:
+        return plain, _doubt_unrotated(dwi, plain)
     if _agree(plain, rotated, 1e-3):
         return plain, ()
     if _agree(plain, rotated, _HEAD_TURN):
-        return rotated, () if _agree(plain, rotated) else (
+        message = (
             f"{rotated.name} was used, and not {plain.name}: eddy turned its vectors with the "
-            "head. Pass it with --bvec to end this warning.",
+            "head. Pass it with --bvec to end this warning."
         )
-    return plain, (
+        return rotated, () if _agree(plain, rotated) else _warn("rotated-vectors-used", message)
+    message = (
         f"{plain.name} was used. {rotated.name}, which eddy wrote for this scan, differs from it "
-        "by more than a head can turn. If that is the right one, pass it with --bvec.",
+        "by more than a head can turn. If that is the right one, pass it with --bvec."
     )
+    return plain, _warn("tables-disagree", message)
 
 
 def _doubt_unrotated(dwi: Path, bvec: Path) -> tuple[str, ...]:
-    """Warn if the user's vectors look like those from before eddy."""
-    rotated = eddy_output(dwi)
+    """Warn if the vectors in use look like those from before eddy."""
+    own = eddy_output(dwi)
     with suppress(InputError):
-        if rotated and _agree(bvec, rotated, _HEAD_TURN) and not _agree(bvec, rotated):
-            return (
-                f"{bvec.name} was used as asked, but {rotated.name} has the vectors that eddy "
-                "turned with the head. Those are the right ones for a corrected scan.",
+        candidates = [own] if own else stray_rotated_vectors(dwi.parent)
+        near = [rotated for rotated in candidates if _agree(bvec, rotated, _HEAD_TURN)]
+        if near and not any(_agree(bvec, rotated) for rotated in near):
+            message = (
+                f"{bvec.name} was used{' as asked' if own else ''}, but {near[0].name} has the "
+                "vectors that eddy turned with the head. Those are the right ones for a corrected "
+                "scan: pass them with --bvec."
             )
+            return _warn("vectors-not-rotated", message)
     return ()
+
+
+def _doubt_layout(dwi: Path, bvec: Path, frame: str) -> tuple[str, ...]:
+    """Warn if MRtrix's releases differ on what a ``.bvec`` means for this ``.mif``."""
+    if frame == "world" or not has_text_header(dwi):
+        return ()
+    image, vectors = open_image(dwi), _vectors(bvec)
+    if image.declared_affine is None or vectors.shape[1] != 3:
+        return ()
+    ours, later = (vectors @ frame_axes(a, frame).T for a in (image.affine, image.declared_affine))
+    if same_axes(ours, later):
+        return ()
+    with suppress(InputError):
+        if (world := _find_world_table(dwi)) and same_axes(ours, _read_world_table(world).vectors):
+            return ()
+    message = (
+        f"{bvec.name} was read along the stored axes of {dwi.name}, as for a NIfTI and in MRtrix "
+        "up to 3.0.4. From 3.0.5, MRtrix ignores the layout of a .mif, which here gives other "
+        "directions. If such a release wrote the vectors, the fibres are wrong. Avoid the doubt "
+        "with the table in the header, or one from -export_grad_mrtrix."
+    )
+    return _warn("frame-in-doubt", message)
+
+
+def _warn(code: str, message: str) -> tuple[str, ...]:
+    return (Finding(code, WARNING, message),)
 
 
 def _agree(first: Path, second: Path, *degrees: float) -> bool:
@@ -183,7 +222,7 @@ def _infer_frame(dwi: Path, bvec: Path) -> tuple[str, tuple[str, ...]]:
         f"{bvec.name} was read in the FSL frame, though {hint}. If it is from QSIPrep, the fibres "
         "are mirrored: pass --bvec-frame voxel. If not, --bvec-frame fsl ends this warning."
     )
-    return "fsl", (warning,) if hint else ()
+    return "fsl", _warn("frame-in-doubt", warning) if hint else ()
 
 
 def _is_plausible(agreeing: list[str], dwi: Path, bvec: Path) -> bool:
@@ -206,15 +245,16 @@ def _compare_with_others(dwi: Path, grad: Path) -> tuple[str, ...]:
     else:
         rivals = {"--bvec": grad.with_suffix(".bvec") if grad.suffix == ".b" else None}
     rivals["--bvec"] = eddy_output(dwi) or rivals["--bvec"]
-    warnings = []
+    warnings: tuple[str, ...] = ()
     for flag, rival in rivals.items():
         with suppress(InputError):  # there is none, or none that could have been used instead
             if rival and not _says_the_same(dwi, rival, grad, flag):
-                warnings.append(
+                message = (
                     f"{grad.name} and {rival.name} give different directions. {grad.name} was "
                     f"used. If {rival.name} is the right one, pass it with {flag}."
                 )
-    return tuple(warnings)
+                warnings += _warn("tables-disagree", message)
+    return warnings
 
 
 def _says_the_same(dwi: Path, rival: Path, grad: Path, flag: str) -> bool:

@@ -7,13 +7,18 @@ from contextlib import suppress
 from pathlib import Path
 
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import INFO, WARNING, Finding
 from pydra_fodl0.io.read.image import open_image
 from pydra_fodl0.io.read.source import unreadable
 
 _IMAGE = re.compile(r"\.(nii|mif|mih|nrrd|nhdr)(\.gz)?$", re.IGNORECASE)
 _TABLE = re.compile(r"(^|[._])(bvals?|bvecs?)(\.txt)?$|\.b$")
 _FSL_STEMS = ("data_ud", "data")  # UK Biobank's is the other, with gradient distortion undone
-_SUBFOLDERS = (".", "T1w/Diffusion", "Diffusion", "dMRI/dMRI", "dMRI", "dwi")
+_SUBFOLDERS = (
+    *(".", "T1w/Diffusion", "Diffusion", "T1w/Diffusion_7T", "Diffusion_7T"),
+    *("dMRI/dMRI", "dMRI", "dwi"),
+)
+_DEVIATION = re.compile(r"(.*?)_?grad_?dev\.nii(\.gz)?")
 _EDDY_BVALS = re.compile(r"--bvals=(.+?)(?=\s+-|\s*$)", re.MULTILINE)
 
 
@@ -44,9 +49,34 @@ def beside(image: Path, extension: str) -> Path | None:
 
 
 def eddy_output(image: Path, ending: str = "rotated_bvecs") -> Path | None:
-    """A file that eddy wrote along with this image, or with the one it was unwarped from."""
+    """A file that eddy wrote along with this image, or with the one it was unwarped from.
+
+    eddy names it after its ``--out``, with any ending that was typed there.
+    """
     stems = (_stem(image), _stem(image).removesuffix("_ud"))
-    return _first(image.parent / f"{stem}.eddy_{ending}" for stem in stems)
+    outs = (stem + typed for stem in stems for typed in ("", ".nii.gz", ".nii"))
+    return _first(image.parent / f"{out}.eddy_{ending}" for out in outs)
+
+
+def stray_rotated_vectors(folder: Path) -> list[Path]:
+    """eddy's vectors whose image is no longer beside them, as after it was renamed."""
+    rotated = {path for path in _tables_in(folder) if path.name.endswith(".eddy_rotated_bvecs")}
+    return sorted(rotated - set(map(eddy_output, _images_in(folder)))) if rotated else []
+
+
+def note_deviation(image: Path) -> tuple[str, ...]:
+    """A note if the scan has a map of gradient non-linearity, from the HCP or QSIPrep."""
+    words = {"", *_stem(image).split("_")}
+    with suppress(InputError):
+        for path in _contents(image.parent):
+            match = _DEVIATION.fullmatch(path.name)
+            if match and {w for w in match[1].split("_") if not w.startswith("desc-")} <= words:
+                message = (
+                    f"{path.name} was not applied: one gradient table serves every voxel. Far "
+                    "from the magnet's centre, directions and densities are a little off."
+                )
+                return (Finding("gradient-deviation-ignored", INFO, message),)
+    return ()
 
 
 def eddy_bvals(image: Path) -> tuple[Path | None, tuple[str, ...]]:
@@ -61,10 +91,11 @@ def eddy_bvals(image: Path) -> tuple[Path | None, tuple[str, ...]]:
     others = [path for path in _tables_in(image.parent) if "bval" in path.name]
     if len(others) != 1:
         return None, ()
-    return others[0], (
+    message = (
         f"The b-values were taken from {others[0].name}, the only ones beside {image.name}. "
-        "Pass them with --bval to end this warning.",
+        "Pass them with --bval to end this warning."
     )
+    return others[0], (Finding("b-values-guessed", WARNING, message),)
 
 
 def describe_missing(image: Path, extension: str) -> str:
@@ -85,15 +116,18 @@ def _scans_in(folder: Path) -> list[Path]:
             return open_image(path).table is not None
         return False
 
-    images = [path for path in _contents(folder) if _IMAGE.search(path.name)]
     scans = [
         path
-        for path in images
+        for path in _images_in(folder)
         if eddy_output(path) or beside(path, "bvec") or beside(path, "b") or has_own_table(path)
     ]
     unwarped, plain = ([path for path in scans if _stem(path) == stem] for stem in _FSL_STEMS)
     corrected = [path for path in scans if eddy_output(path)]
     return unwarped or corrected or plain or scans
+
+
+def _images_in(folder: Path) -> list[Path]:
+    return [path for path in _contents(folder) if _IMAGE.search(path.name)]
 
 
 def _tables_in(folder: Path) -> list[Path]:

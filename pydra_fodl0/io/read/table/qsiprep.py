@@ -52,8 +52,8 @@ def _read_generators(description: Path) -> list[str]:
         makers = fields.get("GeneratedBy") or fields.get("PipelineDescription") or []
         makers = makers if isinstance(makers, list) else [makers]
         return [str(m.get("Name") if isinstance(m, dict) else m) for m in makers]
-    except (OSError, ValueError, AttributeError) as error:
+    except (OSError, ValueError, AttributeError, RecursionError) as error:
         raise InputError(
             f"{description} cannot be read ({error}), and it decides the frame of the vectors. "
-            "Mend it, or pass --bvec-frame."
+            "Correct it, or pass --bvec-frame."
         ) from None
