@@ -1,0 +1,1 @@
+"""A simulated left hemisphere with known fibres, and what is measured on it."""
