@@ -8,8 +8,8 @@ import numpy as np
 from pydra_fodl0 import findings
 from pydra_fodl0.findings import SERIOUS, Finding
 from pydra_fodl0.model.calibration.response import Response
-from pydra_fodl0.model.checks.outcome import AXIAL_RANGE, axial_diffusivity
 from pydra_fodl0.model.signal.scheme import Scheme
+from pydra_fodl0.quality.outcome import AXIAL_RANGE, axial_diffusivity
 
 
 def findings_of(record: Mapping[str, Any]) -> list[Finding]:
