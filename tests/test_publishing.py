@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+from boutiques.bids import validate_bids
 from boutiques.localExec import LocalExecutor
 from boutiques.validator import validate_descriptor
 from cffconvert import Citation
@@ -30,22 +32,26 @@ def test_the_descriptor_is_valid_and_in_step_with_the_command():
     advice = "run: python -m pydra_fodl0.cli.descriptor > boutiques.json"
     assert json.loads(DESCRIPTOR.read_bytes()) == describe_app(), advice
     validate_descriptor(describe_app())
+    validate_bids(describe_app(), valid=True)
 
 
-def test_the_command_takes_what_boutiques_makes_of_every_input(tmp_path):
+@pytest.mark.parametrize("unused", ["bids_level", "analysis_level"])
+def test_the_command_takes_what_boutiques_makes_of_every_input(tmp_path, unused):
     def example(item):
         by_type = {"Flag": True, "Number": 4, "File": "my file", "String": "1"}
         value = item.get("value-choices", [by_type[item["type"]]])[0]
         return [value, value] if item.get("list") else value
 
-    values = {item["id"]: example(item) for item in describe_app()["inputs"]} | {"share": "1/2"}
+    inputs = [item for item in describe_app()["inputs"] if item["id"] not in (unused, "output_dir")]
+    values = {item["id"]: example(item) for item in inputs} | {"share": "1/2"}
     (invocation := tmp_path / "invocation.json").write_text(json.dumps(values))
     options = {"forcePathType": False, "destroyTempScripts": True, "skipDataCollect": True}
     executor = LocalExecutor(str(DESCRIPTOR), str(invocation), options | {"sandbox": False})
-    program, *words = shlex.split(executor.cmd_line[0])
+    program, *words = shlex.split(executor.cmd_line[0].split(";")[1])
     args = build_parser().parse_args(words)
     assert (program, args.source, args.lmax, args.report) == ("fodl0", Path("my file"), 4, False)
     assert args.participant_label == ["1", "1"]
+    assert args.level == ("response" if unused == "bids_level" else "participant")
 
 
 def test_the_dockerfile_passes_its_linter():

@@ -40,7 +40,7 @@ def read_object(path: Path) -> dict[str, Any]:
     """The JSON object in a file."""
     try:
         content = json.loads(path.read_bytes())
-    except (OSError, ValueError) as error:
+    except (OSError, RecursionError, ValueError) as error:
         raise InputError(f"{path} cannot be read as JSON: {error}") from error
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold a JSON object, in braces.")
@@ -132,7 +132,7 @@ def _query(root: Path, selection: Selection) -> list[Path]:
     try:
         query = {entity: _query_value(value, is_regex) for entity, value in filters.items()}
         found = layout.get(return_type="filename", regex_search=is_regex, **query)
-    except (TypeError, ValueError, KeyError, re.error) as error:
+    except (KeyError, RecursionError, TypeError, ValueError, re.error) as error:
         raise InputError(f"The filter {json.dumps(filters)} cannot be used: {error}") from error
     return [root / Path(name).relative_to(layout.root) for name in found]
 

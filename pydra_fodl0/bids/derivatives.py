@@ -5,6 +5,7 @@ import json
 import os
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from pydra_fodl0._version import __version__
 from pydra_fodl0.bids.dataset import read_object
@@ -61,7 +62,7 @@ def describe_dataset(out: Path, source: Path) -> None:
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": _GENERATOR}],
         "SourceDatasets": [{"URL": source.resolve().as_uri()}],
-        "DatasetLinks": {"source": source.resolve().as_uri()},
+        "DatasetLinks": {"source": _link(out, source)},
     } | _existing_description(out)
     description["GeneratedBy"][0]["Version"] = __version__
     try:
@@ -83,13 +84,22 @@ def link_source(out: Path, source: Path) -> str:
     """
     description, url = _existing_description(out), source.resolve().as_uri()
     links = description.setdefault("DatasetLinks", {})
-    if known := [name for name, target in links.items() if target == url]:
+    link = _link(out, source)
+    if known := [name for name, target in links.items() if target in (link, url)]:
         return known[0]
-    name = f"source{hashlib.sha256(url.encode()).hexdigest()[:8]}"
-    links[name] = url
+    name = f"source{hashlib.sha256(link.encode()).hexdigest()[:8]}"
+    links[name] = link
     description.setdefault("SourceDatasets", []).append({"URL": url})
     write_text(out / _DESCRIPTION, to_json(description))
     return name
+
+
+def _link(out: Path, source: Path) -> str:
+    """Relative, so that it holds when the study is moved or copied."""
+    try:
+        return quote(Path(os.path.relpath(source.resolve(), out.resolve())).as_posix())
+    except ValueError:  # on another drive
+        return source.resolve().as_uri()
 
 
 def to_json(content: dict[str, Any]) -> str:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 MODEL = "model-fodl0"
 STUDY_RESPONSE = "study_response.json"
@@ -61,14 +61,18 @@ class BidsScan:
     def output_name(self, name: str) -> str:
         """The derivative's name for a file of ``fodl0 fit``, such as ``fod.nii.gz``.
 
-        ``desc-preproc`` is dropped. Any other description stays, to tell the outputs apart.
+        ``desc-preproc`` is dropped. Any other description stays, to tell the outputs apart. A map
+        has the draft's order: ``model``, ``param``, ``res``, ``desc``. The draft knows none of the
+        other files, which keep the names of every release; the record among them lists the rest.
         """
-        source = "_".join(word for word in self.label.split("_") if not word.startswith("desc-"))
+        words = [word for word in self.label.split("_") if not word.startswith("desc-")]
         description = self.entities.get("desc", "preproc")
+        desc = [] if description == "preproc" else [f"desc-{description}"]
         if name == f"mask{_IMAGE}":
-            brain = "brain" if description == "preproc" else f"{description}Brain"
-            return f"{source}_desc-{brain}_{name}"
-        prefix = f"{source}_{MODEL}" + ("" if description == "preproc" else f"_desc-{description}")
-        if name.endswith(_IMAGE) and len(PurePosixPath(name).parts) == 1:
-            return f"{prefix}_param-{name.removesuffix(_IMAGE).replace('_', '')}_dwimap{_IMAGE}"
-        return f"{prefix}_{name}"
+            return "_".join([*words, f"{desc[0]}Brain" if desc else "desc-brain", name])
+        if not name.endswith(_IMAGE) or "/" in name:
+            return "_".join([*words, MODEL, *desc, name])
+        res = [word for word in words if word.startswith("res-")]
+        param = f"param-{name.removesuffix(_IMAGE).replace('_', '')}"
+        source = [word for word in words if word not in res]
+        return "_".join([*source, MODEL, param, *res, *desc, f"dwimap{_IMAGE}"])

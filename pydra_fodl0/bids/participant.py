@@ -1,20 +1,23 @@
 """The participant level: fit each scan that is not finished, and list the failures."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from pydra_fodl0.bids import saved
 from pydra_fodl0.bids.derivatives import describe_dataset
+from pydra_fodl0.bids.findings import findings_of
 from pydra_fodl0.bids.names import BidsScan
 from pydra_fodl0.bids.requests import check_contents, make_requests
 from pydra_fodl0.engine import checks
 from pydra_fodl0.engine.failures import describe
 from pydra_fodl0.engine.progress.display import say
 from pydra_fodl0.engine.request import Execution, Outcome, Request
-from pydra_fodl0.engine.results.earlier import is_finished
-from pydra_fodl0.engine.runner import run_fits
-from pydra_fodl0.engine.workers import check_worker
+from pydra_fodl0.engine.results import existing
+from pydra_fodl0.engine.runner import run_fits, strict_status
+from pydra_fodl0.engine.workers import make_pool
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.io.names import RECORD
 from pydra_fodl0.io.read.table.find import tables_of
 from pydra_fodl0.provenance import code_version, file_digest
 
@@ -27,7 +30,7 @@ _OLDER = (
 
 def run_participants(scans: Sequence[BidsScan], template: Request, execution: Execution) -> int:
     """Fit the scans that are not finished. Returns the exit status."""
-    check_worker(execution)
+    make_pool(execution)  # refuses a worker that cannot be had, before anything is written
     out = template.out
     requests, faults = make_requests(scans, template)
     describe_dataset(out, scans[0].root)
@@ -72,20 +75,32 @@ def list_participants(scans: Sequence[BidsScan], template: Request) -> int:
     return _report(faults)
 
 
+def judge_strictly(scans: Sequence[BidsScan], out: Path) -> int:
+    """The status under ``--strict``, from every chosen result, whichever run made it."""
+    status = 0
+    for scan in scans:
+        with suppress(InputError):
+            record = existing.load_record(out / scan.folder / scan.output_name(RECORD))
+            status = max(status, strict_status(findings_of(record), scan.name))
+    return status
+
+
 def _reason_to_skip(request: Request) -> str | None:
     """Raises `InputError` if the fit would replace a result that nobody asked to have replaced."""
     if request.overwrite:
         return None
-    if is_finished(request):
-        return _FINISHED
     try:
-        record = saved.load_record(request.record)
+        record = existing.load_record(request.record)
         is_current = not (
             saved.changed_inputs(record, request) or saved.lost_files(record, request.out)
         )
+        tables, digests = tables_of(request.given, request.settings.bvec_frame), record["digests"]
+        is_same = digests == existing.digests(request) and {*tables.warnings} <= {
+            *record["warnings"]
+        }
     except (InputError, KeyError):
         return None  # the run will say what is wrong, if anything is
-    before = record["digests"].get("response")
+    before = digests.get("response")
     if request.response and before != file_digest(request.response):
         raise InputError(
             f"{request.record} records a result made with {'another' if before else 'its own'} "
@@ -93,7 +108,9 @@ def _reason_to_skip(request: Request) -> str | None:
             "--overwrite to replace it, or choose another output folder."
         )
     checks.check_outputs(request)
-    return _OLDER if is_current and record["versions"].get("code") != code_version() else None
+    if is_current and record["versions"].get("code") != code_version():
+        return _OLDER
+    return _FINISHED if is_current and is_same else None
 
 
 def _describe(request: Request, root: Path, is_skipped: bool) -> str:

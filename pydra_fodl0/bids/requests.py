@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,6 +13,7 @@ from pydra_fodl0.bids.sidecars import make_sidecars, sidecar_names
 from pydra_fodl0.engine import checks
 from pydra_fodl0.engine.request import Request
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import WARNING, Finding
 from pydra_fodl0.io.images import read_volume
 from pydra_fodl0.io.read.image import open_image
 from pydra_fodl0.io.read.source import check_readable
@@ -88,7 +89,7 @@ def make_request(scan: BidsScan, template: Request) -> Request:
         rename=scan.output_name,
         sidecars=partial(make_sidecars, scan, template.out),
         sidecar_names=sidecar_names(scan, template.settings.method),
-        warnings=_warnings(scan, bvec) + template.warnings,
+        warnings=(*_warnings(scan, bvec), *template.warnings),
     )
 
 
@@ -105,17 +106,17 @@ def _inherited_tables(scan: BidsScan) -> tuple[Path | None, Path | None]:
     return found["bval"], found["bvec"]
 
 
-def _warnings(scan: BidsScan, bvec: Path | None) -> tuple[str, ...]:
-    warnings = []
+def _warnings(scan: BidsScan, bvec: Path | None) -> Iterator[Finding]:
     if "preproc" not in scan.entities.get("desc", "").lower():
-        warnings.append(
+        message = (
             "The scan is not marked as preprocessed (desc-preproc). Nothing here corrects motion, "
             "eddy currents or distortion: for a study, give the output folder of QSIPrep or of a "
             "like pipeline."
         )
+        yield Finding("not-preprocessed", WARNING, message)
     if bvec and (space := scan.entities.get("space")) and "space" not in parse_entities(bvec.name):
-        warnings.append(
+        message = (
             f"The scan is in space-{space}, but inherits {bvec.name}, which names no space. If "
             "the scan was turned and those vectors were not, every direction is off by that turn."
         )
-    return tuple(warnings)
+        yield Finding("vectors-inherited", WARNING, message)

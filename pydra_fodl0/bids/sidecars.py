@@ -1,4 +1,4 @@
-"""The sidecar of each image. They follow BEP016, the draft for diffusion derivatives."""
+"""The sidecar of each image. They follow the draft for diffusion derivatives, BEP016."""
 
 from pathlib import Path
 from typing import Any
@@ -19,10 +19,9 @@ _METHODS = {
     "l2l2": "Constrained spherical deconvolution",
 }
 _UNITS = {
-    "density": "relative fibre density",
-    "dispersion": "degrees",
-    "uncertainty": "degrees",
-    "md": "mm^2/s",
+    **dict.fromkeys(["density", "total_density"], "relative fibre density"),
+    **dict.fromkeys(["dispersion", "uncertainty"], "degrees"),
+    **dict.fromkeys(["md", "ad", "rd"], "mm^2/s"),
 }
 _FOD_UNITS = {
     "density": (
@@ -51,10 +50,11 @@ def make_sidecars(scan: BidsScan, out: Path, record: dict[str, Any]) -> dict[str
         sidecars[name]["Units"] = _UNITS[name]
     sidecars["fod"] |= _fod_fields(record)
     sidecars["peaks"]["OrientationEncoding"] = _encoding("3vector", Reference="xyz", FillValue=0)
+    sidecars["colour_fa"]["OrientationEncoding"] = _encoding("dec", Reference="xyz")
     for name in sidecars.keys() & {"uncertainty", "density", "dispersion"}:
         sidecars[name]["OrientationEncoding"] = {"Type": "scalar", "FillValue": 0}
     sidecars["mask"] = {"Description": maps["mask"], "Type": "Brain", "Sources": sources}
-    grid = _grid_fields(scan, sources[0])
+    grid = {"SkullStripped": True, **_grid_fields(scan, sources[0])}  # all is zero outside the mask
     return {_sidecar_name(scan, name): to_json(fields | grid) for name, fields in sidecars.items()}
 
 

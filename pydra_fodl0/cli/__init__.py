@@ -27,7 +27,7 @@ class _Stopped(KeyboardInterrupt):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a sub-command. The status is 2 for bad input, and 1 for any other failure."""
+    """Run a sub-command. The status is 2 for bad input, 3 from --strict, 1 for other failures."""
     words = _join_values(sys.argv[1:] if argv is None else argv)
     args = build_parser().parse_args(words, argparse.Namespace(began=time.time(), words=words))
     try:

@@ -1,11 +1,15 @@
 """``fodl0 array``: a study as a Slurm array."""
 
 import argparse
-from typing import Any
+import sys
+from typing import TYPE_CHECKING, Any
 
 from pydra_fodl0.cli import bids
 from pydra_fodl0.cli.options import request_from
 from pydra_fodl0.errors import InputError
+
+if TYPE_CHECKING:
+    from pydra_fodl0.bids.names import BidsScan
 
 _USUAL_TASKS = 50
 
@@ -34,15 +38,29 @@ def run(args: argparse.Namespace) -> int:
     _check(args)
     if args.dry_run:
         return bids.run(args)
-    participants = {scan.participant for scan in bids.choose_scans(args)[0]}
-    if not args.common_response:
+    scans = bids.choose_scans(args)[0]
+    if not (response := args.common_response and _may_estimate(args, scans)):
         with_study_response(template)  # or every task would be refused, hours from now
-    tasks = min(args.tasks, len(participants))
+    tasks = min(args.tasks, len({scan.participant for scan in scans}))
     command = ["bids", *_passed_on(args.words[1:])]
-    for level, job in array.submit_study(command, tasks, arguments, response=args.common_response):
+    for level, job in array.submit_study(command, tasks, arguments, response=response).items():
         size = f", an array of {tasks}" if level == "participant" else ""
-        print(f"{level} level: Slurm job {job}{size}", flush=True)
+        print(f"{level} level: Slurm job {job}{size}")
     return 0
+
+
+def _may_estimate(args: argparse.Namespace, scans: "list[BidsScan]") -> bool:
+    """Whether to run the response level. Some of a study's scans never replace its response."""
+    from pydra_fodl0.bids.names import STUDY_RESPONSE
+    from pydra_fodl0.io.store.versioned import load_document
+
+    saved = args.out / STUDY_RESPONSE
+    is_narrowed = args.participant_label or args.session_label or args.bids_filter_file
+    if not (args.overwrite and is_narrowed and saved.exists()):
+        return True
+    if others := set(load_document(saved, "response").get("scans", ())) - {s.name for s in scans}:
+        print(f"{saved} is kept: it rests on {len(others)} other scans too.", file=sys.stderr)
+    return not others
 
 
 def _add_own(group: Any) -> None:

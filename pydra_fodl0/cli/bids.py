@@ -14,13 +14,19 @@ if TYPE_CHECKING:
     from pydra_fodl0.bids.names import BidsScan
 
 # Other BIDS apps take these, and ask nothing by them that this one does not do anyway.
-_NEEDLESS = ("skip-bids-validation", "skip-bids-validator", "notrack", "low-mem")
-# And these, which are accepted with a warning: flags, whether they take a value, and the reason.
-_UNHEEDED = (
-    (("mem", "mem-mb", "mem-gb"), True, "memory follows --chunk-size and the size of a scan"),
-    (("omp-nthreads",), True, "--nprocs sets the number of threads"),
-    (("bids-database-dir",), True, "no index of the data set is kept"),
-    (("stop-on-first-crash",), False, "one bad scan stops no other"),
+_NEEDLESS = ("skip-bids-validation", "skip-bids-validator", "notrack", "clean-workdir")
+# And these, which are accepted with a warning: flags, argparse's nargs for them, and the reason.
+_UNHEEDED: tuple[tuple[tuple[str, ...], Any, str], ...] = (
+    (("mem", "mem-mb", "mem-gb"), 1, "--low-mem and --chunk-size lessen the memory used"),
+    (("omp-nthreads",), 1, "--nprocs sets the number of threads"),
+    (("bids-database-dir",), 1, "no index of the data set is kept"),
+    (("stop-on-first-crash",), 0, "one bad scan stops no other"),
+    (("output-resolution",), 1, "every output is on its scan's own grid"),
+    (("output-spaces",), "+", "every output is in its scan's own space"),
+    (("fs-license-file", "fs-subjects-dir"), 1, "FreeSurfer is not used"),
+    (("random-seed",), 1, "the same input always gives the same result"),
+    (("use-plugin", "nipype-plugin-file"), 1, "--worker chooses where the fits run"),
+    (("resource-monitor", "write-graph"), 0, "each fit.json has the stages and their times"),
 )
 
 
@@ -44,6 +50,7 @@ def add_parser(subparsers: Any) -> None:
         metavar="I/N",
         help="of the chosen participants, fit the I-th and every N-th after it, as one of N jobs",
     )
+    parser.add_argument("--after-array", action="store_true", help=argparse.SUPPRESS)
     parser.set_defaults(run=run)
 
 
@@ -56,7 +63,9 @@ def add_folders(parser: argparse.ArgumentParser) -> None:
 def add_options(parser: argparse.ArgumentParser) -> Any:
     """Add the options of every level. Returns the group of those that choose scans."""
     _add_choice(choice := parser.add_argument_group("choice of scans"))
-    add_fit_options(parser)
+    add_fit_options(parser).add_argument(
+        *_spellings(("low-mem",)), action="store_true", help="fit only one scan at a time"
+    )
     _add_borrowed(parser)
     return choice
 
@@ -67,10 +76,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"The {args.level} level needs every scan, so it takes no --share.")
     scans, selection = choose_scans(args)
     if args.level == "group":
-        from pydra_fodl0.bids.group import run_group
-
-        run_group(scans, args.out, selection, overwrite=args.overwrite, dry=args.dry_run)
-        return 0
+        return _run_group(args, scans, selection)
     from pydra_fodl0.bids.response import run_response, with_study_response
 
     if args.level == "response":
@@ -86,7 +92,34 @@ def run(args: argparse.Namespace) -> int:
     template = with_study_response(template)
     if args.dry_run:
         return list_participants(scans, template)
-    return run_participants(scans, template, execution_from(args))
+    return run_participants(scans, template, execution_from(args)) or _strict_status(args, scans)
+
+
+def _run_group(args: argparse.Namespace, scans: "list[BidsScan]", selection: "Selection") -> int:
+    """After an array on some of a study's scans, its summary goes on covering all of them."""
+    from pydra_fodl0.bids.dataset import Selection, find_scans
+    from pydra_fodl0.bids.group import level
+
+    def is_taken() -> bool:
+        return args.after_array and level.summarises_other_scans(args.out, selection)
+
+    overwrite, summarised = args.overwrite, scans
+    if selection != Selection() and is_taken():
+        overwrite, selection = False, Selection()
+        summarised = find_scans(args.source.absolute(), selection)
+    if not overwrite and is_taken():
+        print(f"The summary in {args.out} is of other scans, and was kept.", file=sys.stderr)
+    else:
+        level.run_group(summarised, args.out, selection, overwrite=overwrite, dry=args.dry_run)
+    return _strict_status(args, scans)
+
+
+def _strict_status(args: argparse.Namespace, scans: "list[BidsScan]") -> int:
+    if not args.strict:
+        return 0
+    from pydra_fodl0.bids.participant import judge_strictly
+
+    return judge_strictly(scans, args.out)
 
 
 def choose_scans(args: argparse.Namespace) -> "tuple[list[BidsScan], Selection]":
@@ -97,8 +130,8 @@ def choose_scans(args: argparse.Namespace) -> "tuple[list[BidsScan], Selection]"
 
     check_folders(args.source, args.out, args.work_dir)
     for names, _, reason in _UNHEEDED:
-        if getattr(args, names[0]) is not None:
-            say("warning", f"--{names[0]} has no effect here: {reason}.")
+        for name in (name for name in names if getattr(args, name) is not None):
+            say("warning", f"--{name} has no effect here: {reason}.")
     filters = read_filters(args.bids_filter_file) if args.bids_filter_file else {}
     if args.bids_filter_file and not filters:
         say("warning", f'{args.bids_filter_file} asks nothing under "dwi", so every scan passes.')
@@ -141,15 +174,15 @@ def _add_choice(group: Any) -> None:
 
 
 def _add_borrowed(parser: argparse.ArgumentParser) -> None:
-    """Accept the flags of other BIDS apps, so that a script written for them runs."""
+    """Accept the flags that scripts for fMRIPrep, QSIPrep and QSIRecon commonly pass."""
     hidden: dict[str, Any] = {"help": argparse.SUPPRESS, "default": None}
     for own, names in (("nprocs", ("n-cpus", "nthreads")), ("work_dir", ("work_dir",))):
         kind = next(action.type for action in parser._actions if action.dest == own)
         parser.add_argument(*_spellings(names), dest=own, type=kind or str, **hidden)
     parser.add_argument(*_spellings(_NEEDLESS), "-v", "--verbose", action="count", **hidden)
-    for flags, has_value, _ in _UNHEEDED:
-        action = "store" if has_value else "store_true"
-        parser.add_argument(*_spellings(flags), dest=flags[0], action=action, **hidden)
+    for name, nargs in ((name, nargs) for names, nargs, _ in _UNHEEDED for name in names):
+        takes = {"nargs": nargs} if nargs else {"action": "store_true"}
+        parser.add_argument(*_spellings((name,)), dest=name, **takes, **hidden)
 
 
 def _spellings(names: tuple[str, ...]) -> list[str]:

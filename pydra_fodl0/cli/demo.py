@@ -9,6 +9,7 @@ from typing import Any
 
 from pydra_fodl0.cli.options import add_fit_options, execution_from, request_from
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import findings_of
 
 
 def add_parser(subparsers: Any) -> None:
@@ -27,11 +28,12 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     phantom = args.out / "phantom"
     request = request_from(args, phantom / "dwi.nii.gz")
-    from pydra_fodl0.engine.runner import run_fit
+    from pydra_fodl0.engine.runner import run_fit, strict_status
     from pydra_fodl0.evaluation.comparison import compare_files
 
     _save_phantom(phantom, overwrite=args.overwrite)
-    published = run_fit(request, execution_from(args))["files"]
+    record = run_fit(request, execution_from(args))
+    published = record["files"]
     scores, _ = compare_files(args.out / published["peaks.nii.gz"], phantom / "truth.nii.gz")
     print(
         f"Against the truth, in {scores.voxels:,} voxels with fibres:\n"
@@ -41,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
     )
     if request.settings.report:
         print(f"Open {args.out / published['report.html']} to see the fibres.")
-    return 0
+    return strict_status(findings_of(record)) if args.strict else 0
 
 
 def _save_phantom(folder: Path, *, overwrite: bool) -> None:

@@ -11,7 +11,11 @@ from pydra_fodl0.cli import bids
 _IDS = {"source": "bids_dir", "out": "output_dir_name", "level": "analysis_level"}
 _WRITTEN = ("out", "work_dir")  # a Boutiques file must exist before the run
 _LEFT_OUT = ("help", "version", "worker", "sbatch_args")  # a platform has its own scheduler
-_ERRORS = {1: "A fit failed, and not because of its input", 2: "Bad input or bad options"}
+_ERRORS = {
+    1: "A fit failed, and not because of its input",
+    2: "Bad input or bad options",
+    3: "Under --strict, a result has a serious finding",
+}
 
 
 def describe_app() -> dict[str, Any]:
@@ -20,16 +24,30 @@ def describe_app() -> dict[str, Any]:
     bids.add_parser(subparsers)
     parser = subparsers.choices["bids"]
     shown = [a for a in parser._actions if a.help != argparse.SUPPRESS and a.dest not in _LEFT_OUT]
-    inputs = [_input(action) for action in shown]
-    derivatives = {"id": "derivatives", "name": "derivatives", "path-template": "[OUTPUT_DIR_NAME]"}
+    source, out, level, *options = map(_input, sorted(shown, key=lambda a: bool(a.option_strings)))
+    # Boutiques' template for BIDS apps wants a new or an existing output folder under one key, and
+    # knows no response level. So a second input for the level, with every choice, goes last.
+    out |= {"value-key": "[OUTPUT_DIR]", "optional": True}
+    folders = [out, out | {"id": "output_dir", "name": "existing output dir", "type": "File"}]
+    usual = {"id": "bids_level", "name": "BIDS level", "value-choices": ["participant", "group"]}
+    last = {"value-key": "[ANY_LEVEL]", "command-line-flag": "--"}
+    levels = [level | own | {"optional": True} for own in (usual, last)]
+    inputs = [source, *folders, levels[0], *options, levels[1]]
+    keys = " ".join(dict.fromkeys(item["value-key"] for item in inputs))
+    derivatives = {"id": "derivatives", "name": "derivatives", "path-template": "[OUTPUT_DIR]"}
+    one_of = {"mutually-exclusive": True, "one-is-required": True}
     return {
         "name": "pydra-fodl0",
         "tool-version": __version__,
         "schema-version": "0.5",
         "description": parser.description,
-        "command-line": " ".join(["fodl0 bids", *(item["value-key"] for item in inputs)]),
+        "command-line": f"mkdir -p [OUTPUT_DIR]; fodl0 bids {keys}",
         "inputs": inputs,
-        "output-files": [derivatives | {"optional": True}],  # a dry run writes nothing
+        "groups": [
+            {"id": name, "name": name, "members": [item["id"] for item in pair], **one_of}
+            for name, pair in (("output", folders), ("level", levels))
+        ],
+        "output-files": [derivatives],
         "error-codes": [{"code": code, "description": text} for code, text in _ERRORS.items()],
         "tags": {"domain": ["neuroinformatics", "dmri"], "bids": True},
     }

@@ -30,7 +30,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Each fit of a study succeeds or fails by itself."""
-    from pydra_fodl0.engine.results.later import add_exports, find_records
+    from pydra_fodl0.engine.results.added_exports import add_exports, find_records
 
     records, failed = find_records(args.out), 0
     for record in records:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pydra_fodl0.cli.options import add_fit_options, add_group, execution_from, request_from
+from pydra_fodl0.findings import findings_of
 from pydra_fodl0.settings import FILES
 
 
@@ -35,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     hash_ahead(args.dwi)  # while the slow imports keep one core busy
     if args.worker == "debug" and not args.work_dir and args.nprocs != 1:
         unpack_ahead(args.dwi)  # this process is sure to read it
-    from pydra_fodl0.engine.runner import run_fit
+    from pydra_fodl0.engine.runner import run_fit, strict_status
 
-    run_fit(request, execution_from(args), args.began)
-    return 0
+    record = run_fit(request, execution_from(args), args.began)
+    return strict_status(findings_of(record)) if args.strict else 0

@@ -18,14 +18,21 @@ from pydra_fodl0.settings import (
 from pydra_fodl0.stages.options import option_warnings
 
 
-def add_fit_options(parser: argparse.ArgumentParser) -> None:
-    """Add every option of a fit that names no file of one scan. Those not given are None."""
+def add_fit_options(parser: argparse.ArgumentParser) -> Any:
+    """Add every option of a fit that names no file of one scan. Returns the group "running"."""
     add_group(parser, "gradient table")
     add_group(parser, "method")
-    add_group(parser, "outputs").add_argument(
+    outputs = add_group(parser, "outputs")
+    outputs.add_argument(
         "--overwrite", action="store_true", help="replace the result of a different command"
     )
-    _add_running_options(add_group(parser, "running"))
+    outputs.add_argument(
+        "--strict",
+        action="store_true",
+        help="write the result, then exit with status 3 if a finding is serious",
+    )
+    _add_running_options(running := add_group(parser, "running"))
+    return running
 
 
 def add_group(parser: argparse.ArgumentParser, title: str) -> Any:
@@ -53,7 +60,8 @@ def request_from(args: argparse.Namespace, dwi: Path) -> Request:
 
 def execution_from(args: argparse.Namespace) -> Execution:
     """How to run."""
-    return Execution(args.work_dir, args.nprocs, args.worker, args.sbatch_args)
+    low_mem = getattr(args, "low_mem", False)
+    return Execution(args.work_dir, args.nprocs, args.worker, args.sbatch_args, low_mem)
 
 
 def _flag_details(name: str) -> dict[str, Any]:

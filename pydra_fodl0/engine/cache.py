@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pydra_fodl0.engine import folders
 from pydra_fodl0.engine.slurm import leftovers
-from pydra_fodl0.tasks import journal, seal
+from pydra_fodl0.tasks import journal, manifest
 from pydra_fodl0.tasks.base import CODE_VERSION
 
 
@@ -38,7 +38,7 @@ def discard_unfinished(cache: Path, tasks: str) -> None:
 
 def _is_finished(folder: Path) -> bool:
     """After Ctrl-C, Pydra saves a result that has neither outputs nor an error."""
-    if not seal.is_intact(folder, CODE_VERSION):
+    if not manifest.is_intact(folder, CODE_VERSION):
         return False
     try:
         result = pickle.loads((folder / "_result.pklz").read_bytes())

@@ -1,7 +1,7 @@
 """Every refusal that needs no voxel. Nothing is written."""
 
 from pydra_fodl0.engine.request import Request
-from pydra_fodl0.engine.results import earlier, publish
+from pydra_fodl0.engine.results import existing, publish
 from pydra_fodl0.io.read.scan import check_scan
 from pydra_fodl0.io.read.source import check_readable
 from pydra_fodl0.io.read.table.find import tables_of
@@ -21,4 +21,4 @@ def check_outputs(request: Request) -> None:
     """Check that the result would replace nothing that it may not."""
     usual = file_names(without_ignored(request.settings))
     names = [publish.published_name(request, name) for name in usual]
-    earlier.check_replaceable(request, [*names, *request.sidecar_names])
+    existing.check_replaceable(request, [*names, *request.sidecar_names])

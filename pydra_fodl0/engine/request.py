@@ -70,6 +70,8 @@ class Execution:
     nprocs: int | None = None
     worker: str = "debug"
     sbatch_args: str = ""
+    low_mem: bool = False
+    """Whether one machine fits only one scan at a time."""
 
 
 @dataclass(frozen=True)

@@ -4,16 +4,15 @@ import asyncio
 import time
 import traceback
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from typing import Any
 
 from pydra_fodl0.engine.progress.display import say
 from pydra_fodl0.engine.request import Execution, Outcome, Request
 from pydra_fodl0.engine.scan_run import run_scan
-from pydra_fodl0.engine.workers import Crew, hire
-from pydra_fodl0.findings import SERIOUS
+from pydra_fodl0.engine.workers import WorkerPool, make_pool
+from pydra_fodl0.findings import SERIOUS, serious
 from pydra_fodl0.tasks.environment import THREADS_VARIABLE, environment
 
 
@@ -37,17 +36,16 @@ def run_fits(
     The outcomes keep the requests' order.
     """
     work_dir = execution.work_dir and execution.work_dir.absolute()
-    crew = hire(execution)
-    crew = replace(crew, scans=min(crew.scans, len(requests)))
+    pool = make_pool(execution, len(requests))
     waiting = deque(enumerate(requests))
     running: dict[asyncio.Task, tuple[int, ExitStack]] = {}
     outcomes: dict[int, Outcome] = {}
-    with ExitStack() as all_held, _working(crew) as loop:
+    with ExitStack() as all_held, _event_loop(pool) as loop:
         while waiting or running:
-            while waiting and len(running) < crew.scans:
+            while waiting and len(running) < pool.scans:
                 index, request = waiting.popleft()
                 held = all_held.enter_context(ExitStack())
-                run = run_scan(request, work_dir, crew, held, began or time.time())
+                run = run_scan(request, work_dir, pool, held, began or time.time())
                 running[loop.create_task(run)] = index, held
             first = asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
             for task in loop.run_until_complete(first)[0]:
@@ -58,17 +56,24 @@ def run_fits(
     return [outcomes[index] for index in range(len(requests))]
 
 
+def strict_status(findings: Iterable[str], label: str = "") -> int:
+    """The exit status of a written result under ``--strict``: 3 if a finding is serious."""
+    if codes := ", ".join(dict.fromkeys(finding.code for finding in serious(findings))):
+        say("error", f"{label or 'The result'} has a serious finding ({codes}). Read its report.")
+    return 3 if codes else 0
+
+
 @contextmanager
-def _working(crew: Crew) -> Iterator[asyncio.AbstractEventLoop]:
+def _event_loop(pool: WorkerPool) -> Iterator[asyncio.AbstractEventLoop]:
     """An event loop. Afterwards, even after Ctrl-C, no task is left running anywhere."""
     loop = asyncio.new_event_loop()
     loop.set_exception_handler(lambda loop, context: None)  # errors of tasks that were abandoned
     asyncio.set_event_loop(loop)
     try:
-        with environment(**({THREADS_VARIABLE: str(crew.threads)} if crew.threads else {})):
+        with environment(**({THREADS_VARIABLE: str(pool.threads)} if pool.threads else {})):
             yield loop
     finally:
-        crew.worker.close()
+        pool.worker.close()
         if abandoned := asyncio.all_tasks(loop):
             for task in abandoned:
                 task.cancel()

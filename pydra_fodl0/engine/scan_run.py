@@ -14,9 +14,9 @@ from pydra_fodl0.engine.failures import real_cause
 from pydra_fodl0.engine.progress import timings
 from pydra_fodl0.engine.progress.display import Progress
 from pydra_fodl0.engine.request import Request
-from pydra_fodl0.engine.results import earlier, publish
-from pydra_fodl0.engine.workers import Crew, ScanSubmitter
-from pydra_fodl0.findings import classify
+from pydra_fodl0.engine.results import existing, publish
+from pydra_fodl0.engine.workers import ScanSubmitter, WorkerPool
+from pydra_fodl0.findings import INFO, Finding, as_record, findings_of, tagged
 from pydra_fodl0.io.store.versioned import load_document
 from pydra_fodl0.stages.exports import files_in
 from pydra_fodl0.stages.plan import stages_of
@@ -25,46 +25,47 @@ from pydra_fodl0.workflow import Fit
 
 
 async def run_scan(
-    request: Request, work_dir: Path | None, crew: Crew, held: ExitStack, began: float
+    request: Request, work_dir: Path | None, pool: WorkerPool, held: ExitStack, began: float
 ) -> dict[str, Any]:
     """Check, fit and publish. The caller releases what is `held` once no task can still run."""
     checks.check_inputs(request)
     staging = held.enter_context(publish.reserve(request.record))
-    request, later = earlier.with_later_exports(request)
+    request, added = existing.with_added_exports(request)
     checks.check_outputs(request)
     root = cache.locate(work_dir or staging, request.dwi)
     advice = "choose another work folder with -w"
     held.enter_context(folders.claim(root, shown=work_dir or request.out, advice=advice))
     cache.prepare(root)
-    digests = earlier.digests(request)
-    fit = Fit(**request.given, **asdict(request.settings), warnings=request.warnings)
-    outputs = await _submit(fit, root, crew, request.label)
+    digests = existing.digests(request)
+    warnings = tuple(map(tagged, request.warnings))
+    fit = Fit(**request.given, **asdict(request.settings), warnings=warnings)
+    outputs = await _submit(fit, root, pool, request.label)
     record = load_document(Path(outputs.summary), "fit")
-    record |= {"digests": digests, "files": publish.gather(request, _files(outputs))}
-    record |= {earlier.LATER: later} if later else {}
+    files = publish.gather(request, _files(outputs))
+    record |= {"folder": str(request.out), "digests": digests, "files": files}
+    record |= {existing.ADDED: added} if added else {}
     renamed = [
-        f"{request.rename(usual)} is an input, so that output is named {name}."
-        for usual, name in record["files"].items()
-        if name != request.rename(usual)
+        Finding("output-renamed", INFO, f"{wanted} is an input, so that output is named {name}.")
+        for usual, name in files.items()
+        if name != (wanted := request.rename(usual))
     ]
-    record["warnings"] += renamed
-    record["findings"] += map(asdict, classify(renamed))
+    record |= as_record([*findings_of(record), *renamed])
     stages = dict(stages_of(request.settings))
     record["timings"] = timings.account(journal.read(root), stages, time.time() - began)
     publish.publish(request, record)
     return record
 
 
-async def _submit(fit: Any, root: Path, crew: Crew, label: str) -> Any:
+async def _submit(fit: Any, root: Path, pool: WorkerPool, label: str) -> Any:
     """The workflow's outputs, or else the real cause of its failure."""
-    job = Job(fit, submitter=ScanSubmitter(root, crew.worker), name="main")
-    progress = Progress(root, label, beside=crew.scans - 1)
+    job = Job(fit, submitter=ScanSubmitter(root, pool.worker), name="main")
+    progress = Progress(root, label, beside=pool.scans - 1)
     try:
-        if crew.worker.is_async:
-            await crew.worker.submit(job)
+        if pool.worker.is_async:
+            await pool.worker.submit(job)
         else:
             with chdir("."):  # on a full disk, Pydra fails before it changes back
-                crew.worker.run(job)
+                pool.worker.run(job)
     except Exception as error:
         raise real_cause(error, root) from None
     finally:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+from pydra_fodl0.findings import INFO, Finding
 from pydra_fodl0.settings import DEFAULTS, OPTIONS, SETTINGS, Settings, flag_of
 
 
@@ -22,8 +23,12 @@ def option_warnings(settings: Settings, given: Iterable[str] = ()) -> list[str]:
     changed = [name for name, value in vars(settings).items() if value != getattr(DEFAULTS, name)]
     named = {*given, *changed}
     return [
-        f"{flag_of(name)} has no effect on the {settings.method} method, and was ignored. "
-        f"It is for {' and '.join(option.methods)}."
+        Finding(
+            "option-ignored",
+            INFO,
+            f"{flag_of(name)} has no effect on the {settings.method} method, and was ignored. "
+            f"It is for {' and '.join(option.methods)}.",
+        )
         for name, option in OPTIONS.items()
         if name in named and not uses(settings.method, name)
     ]

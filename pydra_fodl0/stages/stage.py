@@ -56,7 +56,7 @@ class Stage:
         settings = Settings(**{name: values[name] for name in SETTINGS if name in values})
         if self.takes("method"):
             for warning in option_warnings(settings):  # a stage alone has no record to put it in
-                warnings.warn(warning, stacklevel=2)
+                warnings.warn(str(warning), stacklevel=2)
             settings = without_ignored(settings)
         values.setdefault("inputs", {role: values.get(role) for role in FILES})
         values |= vars(settings) | engine

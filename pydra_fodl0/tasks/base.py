@@ -19,7 +19,7 @@ from pydra.utils.hash import register_serializer
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.provenance import code_version
 from pydra_fodl0.stages.identity import identify, is_file, tables_for
-from pydra_fodl0.tasks import journal, seal
+from pydra_fodl0.tasks import journal, manifest
 from pydra_fodl0.tasks.environment import environment, place_hash_cache
 
 CODE_VERSION = code_version()
@@ -43,7 +43,7 @@ class _Identified:
 
 
 class StageTask(_Identified, python.Task):
-    """Notes its times, and seals its files."""
+    """Notes its times in the journal, and its files in a manifest."""
 
     def _run(self, job: Job, rerun: bool = True) -> None:
         with journal.timed(job.cache_dir, job.name):
@@ -52,7 +52,7 @@ class StageTask(_Identified, python.Task):
             raise InputError(
                 f"An input of {self} changed while it was being read. Run again once it is whole."
             )
-        seal.write(job.cache_dir, CODE_VERSION)
+        manifest.write(job.cache_dir, CODE_VERSION)
 
 
 class WiringTask(_Identified, workflow.Task):

@@ -11,6 +11,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from numba.core import event
+
 FOLDER = "journal"
 
 
@@ -27,6 +29,25 @@ class Entry:
     """The voxels in all the chunks."""
     done: int = 0
     """The voxels that this chunk has finished."""
+    is_compiling: bool = False
+
+
+@dataclass
+class _CompileListener(event.Listener):
+    """Notes when Numba compiles, which would otherwise look like a hang."""
+
+    task_folder: Path
+    depth: int = 0
+
+    def on_start(self, _: event.Event) -> None:
+        self.depth += 1
+        if self.depth == 1:
+            note(self.task_folder, is_compiling=True)
+
+    def on_end(self, _: event.Event) -> None:
+        self.depth -= 1
+        if not self.depth:
+            note(self.task_folder, is_compiling=False)
 
 
 def note(task_folder: Path, **values: float | str) -> None:
@@ -40,7 +61,8 @@ def note(task_folder: Path, **values: float | str) -> None:
 def timed(task_folder: Path, stage: str) -> Iterator[None]:
     """Note when a task begins and, unless it fails, when it ends."""
     note(task_folder, stage=stage, began=time.time())
-    yield
+    with event.install_listener("numba:compile", _CompileListener(task_folder)):
+        yield
     note(task_folder, ended=time.time())
 
 

@@ -106,7 +106,7 @@ def test_the_validator_passes_the_output_and_would_fail_it_without_bidsignore(pl
     assert validate(plain, tmp_path) == []
     description = json.loads((plain / "dataset_description.json").read_text())
     assert description["DatasetType"] == "derivative"
-    assert description["DatasetLinks"] == {"source": plain.with_name("bids").as_uri()}
+    assert description["DatasetLinks"] == {"source": "../bids"}
     bare = shutil.copytree(plain, tmp_path / "bare", ignore=shutil.ignore_patterns(".bidsignore"))
     assert validate(bare, tmp_path)
 
@@ -130,9 +130,12 @@ def test_two_sources_and_unusual_entities_give_a_valid_data_set(tmp_path):
     sidecars = [json.loads(path.read_text()) for path in sorted(out.rglob("*_mask.json"))]
     for (source, name), fields in zip(names.items(), sidecars, strict=True):
         _, link, path = fields["Sources"][0].split(":")
-        assert f"{links[link]}/{path}" == place(tmp_path / source, f"{name}_dwi.nii.gz").as_uri()
-    fod = json.loads(next(out.rglob("*param-fod_dwimap.json")).read_text())
-    assert fod["Units"] == "volume fraction per steradian"
+        assert (out / links[link] / path).samefile(place(tmp_path / source, f"{name}_dwi.nii.gz"))
+    first, second = sorted(out.rglob("*param-fod*.json"))
+    assert first.name == "sub-1_space-T1w_model-fodl0_param-fod_res-2_dwimap.json"
+    assert second.name.endswith("_chunk-1_model-fodl0_param-fod_desc-clean_dwimap.json")
+    assert json.loads(first.read_text())["Units"] == "volume fraction per steradian"
+    assert [fields["SkullStripped"] for fields in sidecars] == [True, True]
     assert sidecars[0]["Resolution"].startswith("2 x 2 x 2 mm")
 
 

@@ -89,7 +89,7 @@ def test_other_settings_need_overwrite_and_leave_nothing_stale(root, out, capsys
     assert participant(root, out, *one, "--method", "l2l0", "--overwrite") == 0
     assert studies.record(out, "sub-01")["settings"]["method"] == "l2l0"
     gone = {name.split("param-")[1] for name in before.keys() - contents(out).keys()}
-    maps = ("grey", "sigma", "uncertainty", "density", "dispersion")
+    maps = ("grey", "sigma", "uncertainty", "density", "totaldensity", "dispersion")
     assert gone == {f"{name}_dwimap.{end}" for name in maps for end in ("json", "nii.gz")}
 
 
@@ -146,7 +146,10 @@ def test_the_flags_of_other_apps_are_taken(root, out, capsys):
     assert participant(root, out, "--dry-run", *flags.split(), "--session-id", "a") == 0
     said = capsys.readouterr()
     assert said.out.count("would be fitted") == 1
-    assert said.err.count("\n") == 1 and "--mem has no effect" in said.err
+    assert said.err.count("\n") == 1 and "--mem-mb has no effect" in said.err
+    flags = "--output-resolution 1.2 --fs_license_file license.txt --output-spaces T1w MNI"
+    assert participant(root, out, "--dry-run", *flags.split()) == 0
+    assert capsys.readouterr().err.count("has no effect here") == 3
     parse = build_parser().parse_args
     for flag in ("--n_cpus", "--n-cpus", "--nthreads", "--nprocs"):
         assert parse(["bids", "in", "out", "group", flag, "3"]).nprocs == 3

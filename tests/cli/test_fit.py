@@ -33,8 +33,8 @@ from tests.command import (
 )
 
 SHARED_IMAGES = {"peaks", "fod", "count", "csf", "sum", "nmse", "mask"}
-SHARED_IMAGES |= {"white", "fa", "md", "response_voxels", "csf_voxels"}
-REFINED_IMAGES = {"grey", "density", "dispersion", "uncertainty", "sigma"}
+SHARED_IMAGES |= {"white", "fa", "md", "response_voxels", "csf_voxels", "ad", "rd", "colour_fa"}
+REFINED_IMAGES = {"grey", "density", "dispersion", "uncertainty", "sigma", "total_density"}
 
 
 @pytest.fixture(scope="module")

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -12,8 +11,6 @@ import pytest
 from pydra_fodl0 import InputError, Settings
 from pydra_fodl0.engine import scan_run
 from pydra_fodl0.engine.request import Execution, Request
-from pydra_fodl0.engine.results import earlier
-from pydra_fodl0.engine.results.earlier import is_finished
 from pydra_fodl0.engine.runner import run_fits
 from pydra_fodl0.settings import EXPORTS
 from pydra_fodl0.stages.plan import file_names
@@ -155,23 +152,6 @@ def test_scans_share_a_folder_and_fail_alone(scan, expected, out, tmp_path, work
         assert (out / f"{label}_peaks.nii.gz").read_bytes() == expected["peaks.nii.gz"]
         assert (out / f"{label}.txt").read_text() == f"about {label}"
     assert {path.name[0] for path in out.iterdir()} == {"b", "c"}
-    assert [is_finished(request) for request in requests] == [False, True, True]
-
-
-def test_a_result_is_finished_only_while_all_of_it_still_holds(tmp_path, out, monkeypatch):
-    request = Request(small_scan(tmp_path), out, Settings(report=False))
-    fit(request.dwi, out)
-    assert is_finished(request)
-    with monkeypatch.context() as patch:
-        patch.setattr(earlier, "code_version", lambda: "other")
-        assert not is_finished(request)
-    assert not is_finished(replace(request, settings=Settings(report=False, k=2)))
-    small_scan(tmp_path, seed=1)
-    assert not is_finished(request)
-    small_scan(tmp_path)
-    assert is_finished(request)
-    (out / "fod.nii.gz").unlink()
-    assert not is_finished(request)
 
 
 def test_odd_names_change_nothing(tmp_path, expected):

@@ -185,8 +185,8 @@ def test_nprocs_asks_for_cores_unless_sbatch_is_told(job_name, scan, sbatch, cor
 STALL_ON_THE_SPARE_NODE = """
 import os, pathlib, time
 if os.environ["SLURMD_NODENAME"] == "spare" and os.environ["SLURM_JOB_NAME"] == {name!r}:
-    from pydra_fodl0.tasks import seal
-    write = seal.write
+    from pydra_fodl0.tasks import manifest
+    write = manifest.write
 
     def stall(folder, *rest):
         if {stage!r} in (folder.parent / "journal" / folder.name).read_text():
@@ -194,7 +194,7 @@ if os.environ["SLURMD_NODENAME"] == "spare" and os.environ["SLURM_JOB_NAME"] == 
             time.sleep(600)
         write(folder, *rest)
 
-    seal.write = stall
+    manifest.write = stall
 """
 
 

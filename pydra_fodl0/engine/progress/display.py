@@ -5,7 +5,6 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
-from pydra_fodl0.model.compute.jit import COMPILING
 from pydra_fodl0.stages.plan import STAGES
 from pydra_fodl0.tasks import journal
 
@@ -44,7 +43,7 @@ class Progress:
     def _update(self) -> None:
         entries = journal.read(self._cache)
         stages = [entry.stage for entry in entries if entry.stage in _DOING]
-        stages += ["compile"] if COMPILING.is_set() else []
+        stages += ["compile"] if any(entry.is_compiling for entry in entries) else []
         self._view.show(list(dict.fromkeys(stages)), _percent_fitted(entries))
 
 

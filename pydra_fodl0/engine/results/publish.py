@@ -15,7 +15,7 @@ from typing import Any
 
 from pydra_fodl0.engine import folders
 from pydra_fodl0.engine.request import Request
-from pydra_fodl0.engine.results import earlier
+from pydra_fodl0.engine.results import existing
 from pydra_fodl0.engine.slurm import leftovers
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.atomic import write_text
@@ -51,7 +51,7 @@ def find_records(out: Path, pattern: str) -> list[Path]:
 
 def published_name(request: Request, usual: str) -> str:
     """The name that an output will have."""
-    return free_name(request.out, request.rename(usual), lambda p: earlier.is_input(p, request))
+    return free_name(request.out, request.rename(usual), lambda p: existing.is_input(p, request))
 
 
 def free_name(out: Path, wanted: str, is_input: Callable[[Path], bool]) -> str:
@@ -79,14 +79,14 @@ def stage(record: Path, name: str, source: Path) -> None:
 
 
 def publish(request: Request, record: dict[str, Any]) -> None:
-    """Replace the earlier result with the gathered files, which the record's ``files`` names."""
+    """Replace the existing result with the gathered files, which the record's ``files`` names."""
     for name, text in request.sidecars(record).items():
         write_text(_staged(request.record, name), text)
         record["files"][name] = name
     names = set(record["files"].values())
-    earlier.check_replaceable(request, sorted(names))
-    stale = earlier.owned_names(request) - names
-    stale = {name for name in stale if not earlier.is_input(request.out / name, request)}
+    existing.check_replaceable(request, sorted(names))
+    stale = existing.owned_names(request) - names
+    stale = {name for name in stale if not existing.is_input(request.out / name, request)}
     conclude(request.record, record, stale)
 
 

@@ -4,6 +4,7 @@ A job is known by the folder it runs in, not by a stored number. So it can be fo
 its submitter was killed, and a number that Slurm has reused is never mistaken for it.
 """
 
+import math
 import os
 import re
 import shlex
@@ -11,6 +12,7 @@ import shutil
 import subprocess
 import time
 from collections.abc import Collection, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,7 +51,7 @@ _PASSING = re.compile(
 # These would filter what squeue lists and scancel cancels, lend a job its submitter's cores, or
 # stand for a reserved option.
 _MISLEADING = re.compile(
-    r"(SQUEUE|SCANCEL|SLURM_(CPUS|JOB_CPUS|MEM))_.*|SBATCH_(ARRAY_INX|CLUSTERS|WAIT)"
+    r"(SQUEUE|SCANCEL|SINFO|SLURM_(CPUS|JOB_CPUS|MEM))_.*|SBATCH_(ARRAY_INX|CLUSTERS|WAIT)"
 )
 _CANCEL_SECONDS = 120
 _LOG_LINES = 3
@@ -64,16 +66,14 @@ class Status(NamedTuple):
 
     state: str
     reason: str = "None"
+    partitions: str = ""
+    """Parted by commas."""
+    time_limit: str = ""
 
     @property
     def is_held_up(self) -> bool:
         """Whether it waits for more than its turn."""
         return self.state == "PENDING" and self.reason not in _ORDINARY_WAITS
-
-    @property
-    def is_hopeless(self) -> bool:
-        """Whether it asks for what the cluster will never give."""
-        return self.is_held_up and _HOPELESS.fullmatch(self.reason) is not None
 
 
 def split_arguments(sbatch_args: str, reserved: Mapping[str, str]) -> list[str]:
@@ -128,14 +128,44 @@ def submit(script: str, name: str, arguments: Sequence[str], fixed: Sequence[str
 
 def statuses() -> dict[str, Status]:
     """Each of this user's jobs, the recently ended included, by number."""
-    rows = re.findall(r"^(\d+) (\w+) (.*)$", _list_jobs("%i %T %r", "--states=all"), re.MULTILINE)
-    return {number: Status(state, reason) for number, state, reason in rows}
+    listing = _list_jobs("%F %T %P %l %r", "--states=all")
+    rows = re.findall(r"^(\d+) (\w+) (\S+) (\S+) (.*)$", listing, re.MULTILINE)
+    return {job: Status(state, reason, *rest) for job, state, *rest, reason in rows}
+
+
+def why_hopeless(status: Status) -> str:
+    """Why the cluster will never start a job, or nothing if it may.
+
+    The queue gives one reason, though a job for several partitions has one in each. So their time
+    limits are compared here, and any other reason counts only for a single partition.
+    """
+    if status.state != "PENDING":
+        return ""
+    is_barred = _HOPELESS.fullmatch(status.reason) and "," not in status.partitions
+    longest = max(_time_limits(status.partitions), key=_seconds, default="infinite")
+    if math.inf > _seconds(status.time_limit) > _seconds(longest):
+        return f"PartitionTimeLimit: {status.time_limit} is over the {longest} that is allowed"
+    return status.reason if is_barred else ""
+
+
+@cache
+def _time_limits(partitions: str) -> list[str]:
+    """There are none if a quality of service may lift them."""
+    if "PartitionTimeLimit" in _call("sacctmgr", "-nP", "show", "qos", "format=Flags").stdout:
+        return []
+    return _call("sinfo", "-h", "--all", f"--partition={partitions}", "--format=%l").stdout.split()
+
+
+def _seconds(limit: str) -> float:
+    """Of Slurm's [[days-]hours:]minutes:seconds. Words such as ``infinite`` set no limit."""
+    if not re.fullmatch(r"[\d:-]+", limit):
+        return math.inf
+    parts = map(int, reversed(re.split("[:-]", limit)))
+    return sum(part * unit for part, unit in zip(parts, (1, 60, 3600, 86400), strict=False))
 
 
 def recall(number: str) -> str:
     """How a job ended that the queue has forgotten, if the cluster keeps accounts."""
-    if shutil.which("sacct") is None:
-        return "UNKNOWN"
     words = _call("sacct", "-n", "-X", "-P", "-j", number, "-o", "State").stdout.split()
     return next(filter(has_ended, words), "UNKNOWN")
 
@@ -160,11 +190,16 @@ def explain(number: str, state: str, folder: Path) -> str:
     return "\n".join([f"{job} {cause}. Its log ends:", *lines[-_LOG_LINES:]])
 
 
+def withdraw(numbers: Collection[str]) -> None:
+    """Cancel jobs, without waiting."""
+    if numbers:
+        _call("scancel", *numbers)
+
+
 def cancel(folders: Collection[Path]) -> None:
     """Cancel this user's jobs that run in these folders, and wait until they have stopped."""
     deadline = time.monotonic() + _CANCEL_SECONDS
-    if numbers := jobs_in(folders):
-        _call("scancel", *numbers)
+    withdraw(numbers := jobs_in(folders))
     while numbers:
         if time.monotonic() > deadline:
             raise RunError(
@@ -191,12 +226,8 @@ def _list_jobs(columns: str, *options: str) -> str:
 
 
 def _call(*words: str, text: str = "") -> subprocess.CompletedProcess[str]:
+    """A command that is not installed just fails."""
+    if shutil.which(words[0]) is None:
+        return subprocess.CompletedProcess(words, 127, "", f"{words[0]} is not on the PATH")
     env = {name: value for name, value in os.environ.items() if not _MISLEADING.fullmatch(name)}
-    return subprocess.run(
-        words,
-        env=env,
-        input=text,
-        capture_output=True,
-        text=True,
-        errors="surrogateescape",
-    )
+    return subprocess.run(words, env=env, input=text, capture_output=True, errors="surrogateescape")

@@ -144,10 +144,10 @@ class SlurmWorker(slurm.SlurmWorker):
             status = self._statuses.get(number) or scheduler.Status(scheduler.recall(number))
             if scheduler.has_ended(status.state):
                 return status.state
-            if status.is_hopeless:
+            if reason := scheduler.why_hopeless(status):
                 scheduler.cancel([folder])
                 raise InputError(
-                    f"Slurm job {number} could never start ({status.reason}), and was cancelled. "
+                    f"Slurm job {number} could never start ({reason}), and was cancelled. "
                     f"Change the sbatch arguments {shlex.join(self._arguments)!r}."
                 )
             if status.is_held_up:

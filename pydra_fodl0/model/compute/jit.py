@@ -6,13 +6,11 @@ more than the arithmetic of the small steps they are made of.
 """
 
 import math
-import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import event
 from numpy.typing import DTypeLike
 
 from pydra_fodl0.model.compute.kernel_cache import KernelCache, source_digest
@@ -20,7 +18,6 @@ from pydra_fodl0.model.compute.kernel_cache import KernelCache, source_digest
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 KERNELS: dict[str, Any] = {}  # every one that has been declared, by the name of its files
-COMPILING = threading.Event()  # set while a kernel is being compiled, for a display to explain
 APART = 64  # elements that one pass of an unrolled vector loop may span
 
 _OPTIONS = {
@@ -81,18 +78,3 @@ def scratch(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> np.n
 def kernel_input(array: np.ndarray) -> np.ndarray:
     """As writable, C-ordered float32. Any other kind of array would be compiled for afresh."""
     return np.require(array, np.float32, ("C", "W"))
-
-
-class _Watcher(event.Listener):
-    """Keeps `COMPILING` true."""
-
-    def on_start(self, compilation: event.Event) -> None:
-        if compilation.data["dispatcher"] in KERNELS.values():
-            COMPILING.set()
-
-    def on_end(self, compilation: event.Event) -> None:
-        if compilation.data["dispatcher"] in KERNELS.values():
-            COMPILING.clear()
-
-
-event.register("numba:compile", _Watcher())

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pydra_fodl0.engine.results import earlier, publish
+from pydra_fodl0.engine.results import existing, publish
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.export.source import Source
 from pydra_fodl0.io.images import read_image
@@ -43,7 +43,7 @@ def add_exports(
     """Publish exports beside the record at `path`. Gives their folders, and what they lack."""
     out, prefix = path.parent, path.name.removesuffix(RECORD)
     with publish.reserve(path) as staging:
-        record = versioned.load_document(path, "fit")
+        record = existing.load_record(path)
         with versioned.reading(path, "fit"):
             settings = Settings(**record["settings"] | {"exports": tools})
             source = _load_source(path, record, with_fod=exports.needs_fod(tools))
@@ -55,12 +55,12 @@ def add_exports(
 
         files = exports.files_in(exports.write_exports(staging, settings.exports, source))
         names = {usual: publish.free_name(out, prefix + usual, is_input) for usual in files}
-        earlier.check_free(out, names.values(), owned, overwrite=overwrite)
+        existing.check_free(out, names.values(), owned, overwrite=overwrite)
         for usual, file in files.items():
             publish.stage(path, names[usual], file)
         record["files"] |= names
         record["settings"]["exports"] = sorted({*before, *tools})
-        record[earlier.LATER] = sorted({*record.get(earlier.LATER, ()), *set(tools) - before})
+        record[existing.ADDED] = sorted({*record.get(existing.ADDED, ()), *set(tools) - before})
         publish.conclude(path, record)
     return [out / (prefix + tool) for tool in settings.exports], exports.caveats(source, settings)
 
