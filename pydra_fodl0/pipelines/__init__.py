@@ -1,0 +1,1 @@
+"""Private. From finished fits, through MRtrix, to a connectome or a comparison of two groups."""
