@@ -19,7 +19,7 @@ def fit(**given: Any) -> Any:
     """From a scan to its fibres. Any warnings given are recorded beside the fit's own."""
     settings = Settings(**{name: given[name] for name in SETTINGS})
     known = given | vars(without_ignored(settings)) | {"settings": settings, "export_folders": []}
-    for name, stage in stages_of(settings):
+    for name, stage in stages_of(settings, strict=given["strict"]):
         inputs = feed(stage, by_public_name(stage.inputs(by_role=True)), known, settings.method)
         chunks = inputs.pop("chunk", None)
         task = getattr(tasks, stage.task)(**inputs, code_version=given["code_version"])
@@ -30,5 +30,5 @@ def fit(**given: Any) -> Any:
     return tuple(known.get(name) for name in RESULTS)
 
 
-_INPUTS = dict.fromkeys(FILES) | {"dwi": REQUIRED} | vars(DEFAULTS) | {"warnings": ()}
+_INPUTS = dict.fromkeys(FILES) | vars(DEFAULTS) | {"dwi": REQUIRED, "warnings": (), "strict": False}
 Fit = define_workflow(fit, "Fit", _INPUTS, RESULTS, optional=["report_page"])

@@ -22,6 +22,13 @@ def small_scan(folder, seed=0, name="dwi.nii.gz"):
     return storage.save_phantom(small_phantom(seed), Path(folder, name))
 
 
+def unusable_scan(folder, name="dwi.nii.gz"):
+    """Its b-values are a tenth of the true ones, which is a serious finding."""
+    dwi = small_scan(folder, name=name)
+    np.savetxt(str(dwi).replace(".nii.gz", ".bval"), small_phantom().bvals[None] / 10)
+    return dwi
+
+
 def fodl0(*words):
     """Run the command in this process, and return its status."""
     return main([str(word) for word in words])

@@ -11,14 +11,14 @@ import numpy as np
 import pytest
 from fileformats.generic import Directory, File
 from fileformats.medimage import NiftiGz, NiftiGzBvec
-from pydra.compose import python, workflow
+from pydra.compose import python, shell, workflow
 from pydra.tasks import fodl0
 from pydra.utils import get_fields, task_help
 
 from pydra_fodl0 import InputError, load_dictionary, tasks
 from pydra_fodl0.evaluation import phantoms, signals, storage
 from pydra_fodl0.workflow import Fit
-from tests.command import fit, image, peaks, small_scan
+from tests.command import fit, image, peaks, small_phantom, small_scan, unusable_scan
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -134,6 +134,36 @@ def test_the_workflow_nests_in_a_users_own(alone, tmp_path, worker):
     assert np.array_equal(image(outputs.fod), image(alone.out / "fod.nii.gz"))
 
 
+def test_a_strict_fit_fails_on_a_serious_finding_once_it_has_written(alone, tmp_path):
+    assert alone.run(Fit(dwi=alone.dwi, method="l2l0", report=False, strict=True)).peaks
+    with pytest.raises(InputError, match=r"(?s)see \S+report\.html.*impossible-response"):
+        Fit(dwi=unusable_scan(tmp_path), method="l2l0", strict=True)(cache_root=tmp_path / "cache")
+    assert {"peaks", "fod", "fa"} <= {p.name.split(".")[0] for p in tmp_path.rglob("*.nii.gz")}
+
+
+Deconvolve = shell.define(
+    "dwi2fod csd <dwi:medimage/nifti-gz> <response:generic/file> <out|fod:generic/file$fod.nii> "
+    "-grad <grad:generic/file>"
+)
+Interface = shell.define("5tt2gmwmi <tissues:medimage/nifti-gz> <out|seeds:generic/file$seeds.nii>")
+
+
+def into_mrtrix(dwi: NiftiGz, grad: File) -> tuple[File, File]:
+    fitted = workflow.add(Fit(dwi=dwi, grad=grad, exports=("mrtrix",), report=False))
+    theirs = workflow.add(Deconvolve(dwi=dwi, grad=grad, response=fitted.response_csd), name="csd")
+    return theirs.fod, workflow.add(Interface(tissues=fitted.five_tissues), name="seeds").seeds
+
+
+def test_the_tissues_and_responses_wire_to_mrtrix(alone, tmp_path, mrtrix):
+    phantom = small_phantom()
+    np.savetxt(grad := tmp_path / "grad.b", np.c_[phantom.bvecs, phantom.bvals])
+    pipeline = workflow.define(into_mrtrix, outputs=["fod", "seeds"])
+    outputs = pipeline(dwi=alone.dwi, grad=grad)(cache_root=tmp_path / "cache")
+    integrals = image(outputs.fod)[..., 0] * np.sqrt(4 * np.pi)
+    assert np.median(integrals[phantom.counts == 1]) == pytest.approx(1, abs=0.15)
+    assert image(outputs.seeds).shape == integrals.shape
+
+
 def test_the_workflow_splits_over_scans(alone, tmp_path):
     scans = [small_scan(tmp_path, seed=1), alone.dwi]
     outputs = Fit(report=False).split(dwi=scans)(cache_root=tmp_path / "cache")
@@ -148,7 +178,7 @@ def test_a_library_run_notices_a_changed_table_beside_the_scan(tmp_path):
         return Fit(dwi=dwi, method="l2l0", report=False)(cache_root=tmp_path / "cache")
 
     first = run()
-    assert (first.report, first.sigma, first.exports) == (None, None, [])
+    assert (first.report, first.sigma, first.five_tissues, first.exports) == (None, None, None, [])
     assert run().peaks == first.peaks
     np.savetxt(tmp_path / "dwi.bvec", np.loadtxt(tmp_path / "dwi.bvec")[[1, 0, 2]])
     assert not np.array_equal(image(run().peaks), image(first.peaks))

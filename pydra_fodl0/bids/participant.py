@@ -89,18 +89,16 @@ def _reason_to_skip(request: Request) -> str | None:
     """Raises `InputError` if the fit would replace a result that nobody asked to have replaced."""
     if request.overwrite:
         return None
+    if existing.is_finished(request):
+        return _FINISHED
     try:
         record = existing.load_record(request.record)
         is_current = not (
             saved.changed_inputs(record, request) or saved.lost_files(record, request.out)
         )
-        tables, digests = tables_of(request.given, request.settings.bvec_frame), record["digests"]
-        is_same = digests == existing.digests(request) and {*tables.warnings} <= {
-            *record["warnings"]
-        }
     except (InputError, KeyError):
         return None  # the run will say what is wrong, if anything is
-    before = digests.get("response")
+    before = record["digests"].get("response")
     if request.response and before != file_digest(request.response):
         raise InputError(
             f"{request.record} records a result made with {'another' if before else 'its own'} "
@@ -108,9 +106,7 @@ def _reason_to_skip(request: Request) -> str | None:
             "--overwrite to replace it, or choose another output folder."
         )
     checks.check_outputs(request)
-    if is_current and record["versions"].get("code") != code_version():
-        return _OLDER
-    return _FINISHED if is_current and is_same else None
+    return _OLDER if is_current and record["versions"].get("code") != code_version() else None
 
 
 def _describe(request: Request, root: Path, is_skipped: bool) -> str:

@@ -5,7 +5,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from pydra_fodl0.cli import bids
-from pydra_fodl0.cli.options import request_from
+from pydra_fodl0.cli.options import request_from, whole_number
 from pydra_fodl0.errors import InputError
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def _may_estimate(args: argparse.Namespace, scans: "list[BidsScan]") -> bool:
 def _add_own(group: Any) -> None:
     group.add_argument(
         "--tasks",
-        type=int,
+        type=whole_number,
         default=_USUAL_TASKS,
         metavar="N",
         help=f"most tasks to share the participants between (default: {_USUAL_TASKS})",
@@ -79,8 +79,6 @@ def _add_own(group: Any) -> None:
 
 
 def _check(args: argparse.Namespace) -> None:
-    if args.tasks < 1:
-        raise InputError(f"--tasks must be a whole number above 0, not {args.tasks}.")
     if args.worker == "slurm":
         raise InputError("The array's tasks are Slurm jobs already. Leave out --worker slurm.")
     if args.common_response and args.response:

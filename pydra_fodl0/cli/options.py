@@ -86,7 +86,10 @@ def _flag_details(name: str) -> dict[str, Any]:
 
 def _add_running_options(group: Any) -> None:
     group.add_argument(
-        "--nprocs", type=_count, metavar="N", help="cores to use (default: all that are available)"
+        "--nprocs",
+        type=whole_number,
+        metavar="N",
+        help="cores to use (default: all that are available)",
     )
     group.add_argument(
         "-w",
@@ -109,7 +112,8 @@ def _add_running_options(group: Any) -> None:
     )
 
 
-def _count(text: str) -> int:
+def whole_number(text: str) -> int:
+    """An argument's type: a count of one or more."""
     if not (text.isdecimal() and int(text)):
         raise argparse.ArgumentTypeError(f"must be a whole number above 0, not {text!r}")
     return int(text)

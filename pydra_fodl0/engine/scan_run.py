@@ -19,6 +19,7 @@ from pydra_fodl0.engine.workers import ScanSubmitter, WorkerPool
 from pydra_fodl0.findings import INFO, Finding, as_record, findings_of, tagged
 from pydra_fodl0.io.store.versioned import load_document
 from pydra_fodl0.stages.exports import files_in
+from pydra_fodl0.stages.fields import FOR_MRTRIX
 from pydra_fodl0.stages.plan import stages_of
 from pydra_fodl0.tasks import journal
 from pydra_fodl0.workflow import Fit
@@ -77,6 +78,5 @@ def _files(outputs: Any) -> dict[str, Path]:
     """The workflow's files by usual name, without the record."""
     values = task_fields(outputs)
     exports = [Path(folder) for folder in values.pop("exports")]
-    del values["summary"]
-    files = {Path(file).name: Path(file) for file in values.values() if file is not None}
-    return files | files_in(exports)
+    files = [Path(values[n]) for n in values if values[n] and n not in ("summary", *FOR_MRTRIX)]
+    return {file.name: file for file in files} | files_in(exports)

@@ -17,7 +17,7 @@ from pydra_fodl0.interfaces.fields import input_trait, output_trait
 from pydra_fodl0.provenance import code_version
 from pydra_fodl0.stages.fields import by_public_name
 from pydra_fodl0.stages.identity import identify
-from pydra_fodl0.stages.plan import STAGES
+from pydra_fodl0.stages.plan import ALL_STAGES
 from pydra_fodl0.stages.stage import Stage
 
 
@@ -86,4 +86,4 @@ def _as_paths(value: Any) -> Any:
     return Path(value) if isinstance(value, str) and Path(value).is_absolute() else value
 
 
-INTERFACES = {s.task: define_interface(s, "pydra_fodl0.interfaces") for s in STAGES.values()}
+INTERFACES = {s.task: define_interface(s, "pydra_fodl0.interfaces") for s in ALL_STAGES.values()}

@@ -26,7 +26,8 @@ _SHARED: dict[Any, tuple] = {
     tuple[int, int]: (Tuple, traits.Int, traits.Int),
     list[tuple[int, int]]: (traits.List, Tuple(traits.Int, traits.Int)),
 }
-_INPUTS = dict.fromkeys(PATH_KINDS, (_InputPath,)) | {"files": (traits.List, _InputPath)} | _SHARED
+_INPUTS = dict.fromkeys(PATH_KINDS, (_InputPath,)) | _SHARED
+_INPUTS |= dict.fromkeys(["files", "folders"], (traits.List, _InputPath))
 
 
 def input_trait(name: str, default: Any) -> Any:
@@ -45,7 +46,7 @@ def input_trait(name: str, default: Any) -> Any:
 def output_trait(name: str) -> Any:
     """The trait of something a stage returns."""
     field = FIELDS[name]
-    if field.kind == "store":
+    if field.kind in ("store", "folder"):
         return Directory(exists=True, desc=field.help)
     if field.kind == "folders":
         return traits.List(Directory(exists=True), desc=field.help)

@@ -5,14 +5,17 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from nipype.utils.ram_estimator import RamEstimator
-
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.read.image import open_image
 from pydra_fodl0.io.read.table.folders import find_scan
 from pydra_fodl0.io.store.formats import load_coefficients
 from pydra_fodl0.io.store.voxels import load_scan, load_voxels
 from pydra_fodl0.settings import DEFAULTS
+
+try:
+    from nipype.utils.ram_estimator import RamEstimator
+except ImportError:  # before Nipype 1.11, a node's claim is fixed
+    RamEstimator = object
 
 PROCESS_GB = 0.5  # Python with the libraries and kernels, and arrays of a fixed size
 _GRID_BYTES = 100  # for each voxel of the grid

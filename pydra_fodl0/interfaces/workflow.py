@@ -15,19 +15,24 @@ from pydra_fodl0.stages.stage import Stage
 
 
 def init_fodl0_wf(
-    settings: Settings = DEFAULTS, *, name: str = "fodl0_wf", num_threads: int = 1
+    settings: Settings = DEFAULTS,
+    *,
+    name: str = "fodl0_wf",
+    num_threads: int = 1,
+    strict: bool = False,
 ) -> Workflow:
     """A workflow from ``inputnode.dwi`` to ``outputnode.peaks``, ``outputnode.fod`` and the rest.
 
     Outputs that the settings do not ask for stay undefined. Each node may use `num_threads`,
-    and claims memory for the size of its scan.
+    and claims memory for the size of its scan. With `strict`, a serious finding fails the workflow
+    once the outputs are written.
     """
     workflow = Workflow(name)
     options = vars(without_ignored(settings)) | {"settings": settings}
     options = {option: value for option, value in options.items() if value is not None}
     inputnode = Node(IdentityInterface(list(FILES)), name="inputnode")
     sources = {role: (inputnode, role) for role in FILES}
-    steps = [(node, INTERFACES[stage.task]) for node, stage in stages_of(settings)]
+    steps = [(node, INTERFACES[stage.task]) for node, stage in stages_of(settings, strict=strict)]
     for step, define in [("inputs", _ListInputs), *steps]:
         stage = define.stage
         interface = define(**feed(stage, define.fields, options, settings.method))
@@ -55,5 +60,5 @@ def _list_inputs(inputs: dict[str, Path | None]) -> tuple[Path | None, dict[str,
 
 
 _ListInputs = define_interface(
-    Stage("_ListInputs", _list_inputs, ("dwi", "inputs"), "reading"), __name__, by_role=True
+    Stage("_ListInputs", _list_inputs, ("dwi", "inputs")), __name__, by_role=True
 )

@@ -25,10 +25,23 @@ class Field:
     """The output that feeds it in a workflow, if that has another name."""
     is_optional: bool = False
     """Whether a stage may give None for it."""
+    inside: str = ""
+    """Its path in the stage's folder, if the function writes it but does not return it."""
 
 
-PATH_KINDS = ("image", "json", "file", "files", "store", "folders")
+PATH_KINDS = ("image", "json", "text", "file", "files", "store", "folder", "folders")
 _GIVEN_IMAGES = ("dwi", "mask", "csf_mask", "sigma_map")
+
+FOR_MRTRIX = {
+    name: Field(kind, f"{text}, from the mrtrix export", is_optional=True, inside=f"mrtrix/{file}")
+    for name, kind, file, text in [
+        ("five_tissues", "image", "5tt.nii.gz", "the tissue image for tckgen -act"),
+        ("response_csd", "text", "response_csd.txt", "the response for dwi2fod csd"),
+        ("response_wm", "text", "response.txt", "white matter's response for msmt_csd"),
+        ("response_gm", "text", "response_gm.txt", "grey matter's response for msmt_csd"),
+        ("response_csf", "text", "response_csf.txt", "the response of CSF for msmt_csd"),
+    ]
+}
 
 FIELDS = {
     **{name: Field(TYPES[name], help_of(name)) for name in SETTINGS},
@@ -60,10 +73,14 @@ FIELDS = {
     "summary": Field("json", "fit.json: the settings, findings and warnings"),
     "export_folders": Field("folders", "a folder for each tool", "exports"),
     "report_page": Field("file", "the self-contained HTML report", "report"),
+    "strict": Field(bool, "raise InputError, once all is written, if a finding is serious"),
+    "checked_summary": Field("json", "the same fit.json, which has no serious finding", "summary"),
+    **FOR_MRTRIX,
 }
 RESULTS = (
     *(image.product or name for name, image in IMAGES.items()),
     *("fitted_response", "coefficients", "summary", "report_page", "export_folders"),
+    *FOR_MRTRIX,
 )
 """The outputs of a whole fit."""
 

@@ -13,7 +13,7 @@ from typing import Any
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.read.table.find import tables_of
 from pydra_fodl0.io.read.table.folders import find_scan
-from pydra_fodl0.io.store.voxels import MANIFEST
+from pydra_fodl0.io.store.voxels import MANIFEST, MATRIX
 from pydra_fodl0.provenance import file_digest
 from pydra_fodl0.settings import DEFAULTS
 
@@ -44,7 +44,11 @@ def _stand_in(value: Any) -> Any:
     if is_file(value):
         path = Path(value)
         try:
-            return file_digest(path / MANIFEST) if path.is_dir() else (str(path), file_digest(path))
+            if not path.is_dir():
+                return str(path), file_digest(path)
+            if (path / MATRIX).exists():  # one of ours, whose manifest stands for the rest
+                return file_digest(path / MANIFEST)
+            return [_stand_in(file) for file in sorted(path.rglob("*")) if not file.is_dir()]
         except InputError as error:
             return str(error)
     if isinstance(value, list | tuple):

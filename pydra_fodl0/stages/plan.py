@@ -9,9 +9,10 @@ from typing import Any
 from pydra_fodl0.io.names import RECORD, images_of
 from pydra_fodl0.settings import FILES, Settings
 from pydra_fodl0.stages import calibration, exports, outputs, reconstruction, report, scan, summary
-from pydra_fodl0.stages.fields import FIELDS
+from pydra_fodl0.stages.fields import FIELDS, FOR_MRTRIX
 from pydra_fodl0.stages.options import uses
 from pydra_fodl0.stages.stage import Stage
+from pydra_fodl0.stages.strict import check_findings
 
 
 def _is_refined(settings: Settings) -> bool:
@@ -58,7 +59,7 @@ STAGES = {
     "exports": Stage(
         "WriteExports",
         exports.make_exports,
-        ("export_folders",),
+        ("export_folders", *FOR_MRTRIX),
         "writing",
         "writing the exports",
         is_needed=lambda settings: settings.exports,
@@ -72,11 +73,16 @@ STAGES = {
         is_needed=lambda settings: settings.report,
     ),
 }
+AFTER_FIT = {"strict": Stage("CheckFindings", check_findings, ("checked_summary",))}
+"""Stages that take a finished fit. They are tasks and interfaces too."""
+ALL_STAGES = STAGES | AFTER_FIT
 
 
-def stages_of(settings: Settings) -> Iterator[tuple[str, Stage]]:
+def stages_of(settings: Settings, *, strict: bool = False) -> Iterator[tuple[str, Stage]]:
     """The name and description of each stage that these settings call for, in order."""
-    return ((name, stage) for name, stage in STAGES.items() if stage.is_needed(settings))
+    yield from ((name, stage) for name, stage in STAGES.items() if stage.is_needed(settings))
+    if strict:
+        yield "strict", AFTER_FIT["strict"]
 
 
 def feed(stage: Stage, fields: Mapping[str, str], known: Mapping[str, Any], method: str) -> dict:

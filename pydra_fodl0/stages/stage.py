@@ -25,7 +25,7 @@ class Stage:
     function: Callable[..., Any]
     outputs: tuple[str, ...]
     """What the function returns: one value, or a tuple in this order."""
-    phase: str
+    phase: str = ""
     """The heading under which ``fit.json`` counts its time."""
     doing: str = ""
     """What the command says while it runs."""
@@ -61,7 +61,10 @@ class Stage:
         values.setdefault("inputs", {role: values.get(role) for role in FILES})
         values |= vars(settings) | engine
         result = self.function(**{n: value for n, value in values.items() if self.takes(n)})
-        return dict(zip(self.outputs, result if len(self.outputs) > 1 else [result], strict=True))
+        returned = [name for name in self.outputs if not FIELDS[name].inside]
+        made = dict(zip(returned, result if len(returned) > 1 else [result], strict=True))
+        left = {n: engine["folder"] / FIELDS[n].inside for n in self.outputs if n not in made}
+        return made | {name: path if path.exists() else None for name, path in left.items()}
 
 
 def _plain(name: str, value: Any) -> Any:
@@ -69,4 +72,4 @@ def _plain(name: str, value: Any) -> Any:
     kind = FIELDS[name].kind
     if value is None or kind not in PATH_KINDS:
         return tuple(value) if isinstance(value, list) else value
-    return [Path(item) for item in value] if kind == "files" else Path(value)
+    return [Path(item) for item in value] if kind in ("files", "folders") else Path(value)

@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-from pydra_fodl0.stages.plan import STAGES
+from pydra_fodl0.stages.plan import ALL_STAGES
 from pydra_fodl0.tasks.define import define_task
 
-_TASKS = {stage.task: define_task(name) for name, stage in STAGES.items()}
+_TASKS = {stage.task: define_task(name) for name, stage in ALL_STAGES.items()}
 globals().update(_TASKS)
 __all__ = list(_TASKS)
 

@@ -9,13 +9,14 @@ from typing import Any
 from fileformats.application import Json
 from fileformats.generic import Directory, File
 from fileformats.medimage import Nifti, NiftiGz
+from fileformats.text import TextFile
 from pydra.compose import python, workflow
 from pydra.utils.typing import StateArray
 
 from pydra_fodl0.io.read.table.folders import find_scan
 from pydra_fodl0.io.store.voxels import load_voxels
 from pydra_fodl0.stages.fields import FIELDS, by_public_name
-from pydra_fodl0.stages.plan import STAGES
+from pydra_fodl0.stages.plan import ALL_STAGES
 from pydra_fodl0.stages.stage import REQUIRED
 from pydra_fodl0.tasks import journal
 from pydra_fodl0.tasks.base import CODE_VERSION, StageTask, WiringTask
@@ -24,9 +25,11 @@ from pydra_fodl0.tasks.environment import threads
 _OUTPUT_TYPES = {
     "image": NiftiGz,
     "json": Json,
+    "text": TextFile,
     "file": File,
     "files": list[File],
     "store": Directory,
+    "folder": Directory,
     "folders": list[Directory],
 }
 # An image that is not what its name says still gets in, so that the reader can judge it.
@@ -40,7 +43,7 @@ class _Call:
     stage: str
 
     def __call__(self, **inputs: Any) -> Any:
-        stage, folder = STAGES[self.stage], Path.cwd()
+        stage, folder = ALL_STAGES[self.stage], Path.cwd()
         given = {n: inputs[p] for p, n in by_public_name(stage.inputs(by_role=True)).items()}
         if stage.takes("progress"):
             first = given["chunk"][0] if given["chunk"] else 0
@@ -56,7 +59,7 @@ class _Call:
 
 def define_task(name: str) -> Any:
     """The task class of a stage."""
-    stage = STAGES[name]
+    stage = ALL_STAGES[name]
     call = _Call(name)
     fields = _fields(python, stage.inputs(by_role=True), stage.outputs)
     task = python.define(call, name=stage.task, bases=[StageTask], **fields)

@@ -34,6 +34,7 @@ from tests.command import (
 
 SHARED_IMAGES = {"peaks", "fod", "count", "csf", "sum", "nmse", "mask"}
 SHARED_IMAGES |= {"white", "fa", "md", "response_voxels", "csf_voxels", "ad", "rd", "colour_fa"}
+SHARED_IMAGES |= {"missing"}
 REFINED_IMAGES = {"grey", "density", "dispersion", "uncertainty", "sigma", "total_density"}
 
 

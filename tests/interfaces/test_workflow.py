@@ -16,8 +16,10 @@ from pydra_fodl0 import InputError, Settings, interfaces, tasks
 from pydra_fodl0.evaluation import phantoms, storage
 from pydra_fodl0.interfaces import base, init_fodl0_wf
 from pydra_fodl0.interfaces.memory import PROCESS_GB
+from pydra_fodl0.io.names import IMAGES
 from pydra_fodl0.stages.stage import Stage
 from pydra_fodl0.workflow import Fit
+from tests.command import unusable_scan
 
 QUICK = Settings(method="l2l0", report=False)
 
@@ -67,7 +69,7 @@ def test_multiproc_gives_what_pydra_gives(scan, tmp_path):
     out = _run(settings, "MultiProc", dwi=scan)
     outputs = Fit(dwi=scan, **asdict(settings))(cache_root=tmp_path / "pydra")
     images = list(Path(outputs.peaks).parent.glob("*.nii.gz"))
-    assert len(images) == 17 and _image(outputs.peaks).any()
+    assert len(images) >= len(IMAGES) and _image(outputs.peaks).any()
     for image in images:
         assert (out / image.name).read_bytes() == image.read_bytes(), image.name
     for folder in map(Path, outputs.exports):
@@ -119,6 +121,13 @@ def test_bad_input_gets_the_message_that_pydra_gives(scan, tmp_path, fault):
         _run(QUICK, **files)
     assert f"InputError: {expected.value}" in str(caught.value)
     assert list(tmp_path.glob("crash-*"))
+
+
+def test_a_strict_workflow_fails_on_a_serious_finding_once_it_has_written(scan, tmp_path):
+    _run_in(tmp_path / "sound", init_fodl0_wf(QUICK, strict=True), scan)
+    with pytest.raises(RuntimeError, match=r"InputError: The fit should not be used"):
+        _run_in(tmp_path / "work", init_fodl0_wf(QUICK, strict=True), unusable_scan(tmp_path))
+    assert _image(tmp_path / "work/fodl0_wf/fod/fod.nii.gz").any()
 
 
 def test_an_interface_alone_raises_input_error(tmp_path):

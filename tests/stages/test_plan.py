@@ -11,7 +11,7 @@ import pytest
 from pydra_fodl0.io.names import IMAGES
 from pydra_fodl0.settings import DEFAULTS, EXPORTS, FILES, METHODS, OPTIONS, SETTINGS, flag_of
 from pydra_fodl0.stages.fields import FIELDS, RESULTS, by_public_name
-from pydra_fodl0.stages.plan import STAGES
+from pydra_fodl0.stages.plan import ALL_STAGES, STAGES
 from pydra_fodl0.stages.stage import REQUIRED
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -57,7 +57,7 @@ def test_help_imports_no_numpy():
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
-@pytest.mark.parametrize("stage", STAGES.values(), ids=STAGES)
+@pytest.mark.parametrize("stage", ALL_STAGES.values(), ids=ALL_STAGES)
 def test_the_manual_lists_the_fields_of_each_task(stage):
     _, files, options, outputs = row("pydra.md", stage.task)
     assert names(files, options) == set(by_public_name(stage.inputs(by_role=True)))

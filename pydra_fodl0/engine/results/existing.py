@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from pydra_fodl0.engine.request import Request
+from pydra_fodl0.engine.results.damage import is_damaged
 from pydra_fodl0.errors import InputError
-from pydra_fodl0.io.read.table.find import used_files
+from pydra_fodl0.io.read.table.find import tables_of, used_files
 from pydra_fodl0.io.store import versioned
-from pydra_fodl0.provenance import file_digest
+from pydra_fodl0.provenance import code_version, file_digest
 from pydra_fodl0.settings import DEFAULTS, EXPORTS
 
 ADDED = "later_exports"  # in the record: those that `fodl0 export` added to the fit's own
@@ -44,6 +45,26 @@ def follow(path: Path, was: Path, now: Path) -> Path:
         return path
     inner = plain.relative_to(was)
     return now / inner if os.path.lexists(now / inner.parts[0]) else path
+
+
+def is_finished(request: Request) -> bool:
+    """Whether a whole result is there, made by this code and these settings from these contents.
+
+    Files that are no inputs, such as a data set's description, can change how the table is read.
+    """
+    try:
+        record = load_record(request.record)
+        tables = tables_of(request.given, request.settings.bvec_frame)
+        return (
+            record["versions"].get("code") == code_version()
+            and record["digests"] == digests(request)
+            and not _changes(record, request)
+            and not any(is_damaged(request.out / name) for name in record["files"].values())
+            and record.get("gradient_frame") == tables.frame
+            and set(tables.warnings) <= set(record.get("warnings", ()))
+        )
+    except InputError:
+        return False  # the run will report it
 
 
 def with_added_exports(request: Request) -> tuple[Request, list[str]]:
