@@ -1,85 +1,69 @@
-"""``participants.tsv``: reading it, and its columns as covariates."""
+"""``participants.tsv``, and its columns as covariates."""
 
 import csv
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.io.read.source import unreadable
 
-ABSENT = "n/a"
-_ID = "participant_id"
-_NO_VALUE = ("", ABSENT, "na", "nan")  # as BIDS, R and pandas write it
+UNKNOWN = ("", "n/a", "N/A", "NA", "NaN", "nan")
 
 
-def read_participants(path: Path, key: str = _ID) -> dict[str, dict[str, str]]:
-    """Each participant's other columns, by ``sub-`` label. A missing value is `ABSENT`.
-
-    With ``session_id`` as `key`, the same of a participant's ``sessions.tsv``.
-    """
+def read_rows(path: Path) -> list[dict[str, str]]:
+    """The rows of a tab-separated table, by the names in its first line."""
     try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            lines = [[cell.strip() for cell in line] for line in csv.reader(file, delimiter="\t")]
-    except (OSError, UnicodeError, csv.Error) as error:
-        cause = error.strerror if isinstance(error, OSError) else "it is not a table in UTF-8"
-        raise InputError(f"{path} cannot be read: {cause}.") from None
-    header, *lines = [line for line in lines if any(line)] or [[]]
-    if key not in header or len(set(header)) < len(header):
-        raise InputError(
-            f"{path} must begin with a line of distinct column names, parted by tabs, and one of "
-            f"them must be {key}."
-        )
-    prefix, rows = "sub-" if key == _ID else "ses-", {}
-    for line in lines:
-        if len(line) != len(header):
-            raise InputError(
-                f"{path} has {len(header)} columns, but its line for {line[0]} has {len(line)}. "
-                f"Write {ABSENT} for a missing value."
-            )
-        cells = (ABSENT if cell.lower() in _NO_VALUE else cell for cell in line)
-        row = dict(zip(header, cells, strict=True))
-        label = prefix + row.pop(key).removeprefix(prefix)
-        if label in rows:
-            raise InputError(f"{path} lists {label} twice. Keep one line for it.")
-        rows[label] = row
-    return rows
+        with path.open(newline="", encoding="utf-8-sig") as file:
+            rows = list(csv.DictReader(file, delimiter="\t", restval=""))
+    except OSError as error:
+        raise unreadable(path, error) from None
+    except (UnicodeError, csv.Error):
+        raise InputError(f"{path} is no table. Save it as tab-separated UTF-8 text.") from None
+    return [{key.strip(): text.strip() for key, text in row.items() if key} for row in rows]
+
+
+def read_participants(path: Path) -> dict[str, dict[str, str]]:
+    """Each participant's row, by a name such as ``sub-01``."""
+    participants: dict[str, dict[str, str]] = {}
+    for row in read_rows(path):
+        if "participant_id" not in row:
+            raise InputError(f"{path} has no column participant_id. Are its columns tab-separated?")
+        name = "sub-" + row["participant_id"].removeprefix("sub-")
+        if name in participants:
+            raise InputError(f"{path} lists {name} twice. Keep one row for each participant.")
+        if row["participant_id"]:
+            participants[name] = row
+    return participants
 
 
 def design_matrix(
     rows: Sequence[Mapping[str, str]], columns: Sequence[str]
 ) -> tuple[np.ndarray, list[str]]:
-    """(n, k) centred covariates, with NaN where a row has no value, and their k names.
+    """(rows, k) covariates, not centred, and their names. No value may be `UNKNOWN`.
 
-    A column of numbers stays one column. One of text gets an indicator, named ``column=level``,
-    for each level but the first in the alphabet.
+    A column of numbers gives one covariate. One of words gives an indicator for each word but
+    the first in the alphabet.
     """
-    found: dict[str, list[float]] = {}
-    for column in dict.fromkeys(columns):
-        if not any(column in row for row in rows):
-            known = ", ".join(dict.fromkeys(name for row in rows for name in row)) or "none"
-            raise InputError(f"participants.tsv has no column {column}. It has: {known}.")
-        cells = [row.get(column, ABSENT) for row in rows]
-        levels = sorted(set(cells) - {ABSENT})
-        words = [level for level in levels if not math.isfinite(_number(level))]
-        if not levels:
-            raise InputError(f"participants.tsv has no value of {column} for these participants.")
+    found: dict[str, Sequence[float]] = {}
+    for column in columns:
+        texts = [row[column] for row in rows]
+        words = sorted({text for text in texts if not _is_number(text)})
         if not words:
-            found[column] = [_number(cell) for cell in cells]
-        elif len(words) < len(levels) - 1:
+            found[column] = [float(text) for text in texts]
+        elif len(words) < len(set(texts)):
             raise InputError(
-                f"The column {column} of participants.tsv holds numbers, but also {words[0]!r}. "
-                f"Make that a number, or {ABSENT}."
+                f"The column {column} has numbers, but also {words[0]!r}. Make that a number, or "
+                "n/a if it is not known."
             )
-        for level in levels[1:] if words else ():
-            found[f"{column}={level}"] = [math.nan if c == ABSENT else c == level for c in cells]
-    matrix = np.array(list(found.values()), float).reshape(len(found), len(rows)).T
-    return matrix - np.nanmean(matrix, axis=0), list(found)
+        else:
+            found |= {f"{column}={word}": [text == word for text in texts] for word in words[1:]}
+    return np.array([*found.values()], float).reshape(len(found), len(rows)).T, list(found)
 
 
-def _number(text: str) -> float:
+def _is_number(text: str) -> bool:
     try:
-        return float(text)
+        return bool(np.isfinite(float(text)))
     except ValueError:
-        return math.nan
+        return False
