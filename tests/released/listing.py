@@ -1,6 +1,6 @@
 """List the public interface of the ``pydra_fodl0`` that is imported, one fact a line.
 
-``interface.txt`` is what this printed for commit a9bf804. After a release, print it again.
+After a release, print it into ``saved/<version>/interface.txt``.
 """
 
 import argparse
