@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from pydra_fodl0.cli.options import whole_number
+
 
 def add_parser(subparsers: Any) -> None:
     _add_connectome(subparsers)
@@ -24,7 +26,13 @@ def _add_connectome(subparsers: Any) -> None:
     add("--labels", type=_path, metavar="F", help=text)
     text = "MRtrix's five-tissue image, aligned with the scan (default: from the fit)"
     add("--5tt", dest="tissues", type=_path, metavar="F", help=text)
-    add("--count", type=_count, default=1_000_000, metavar="N", help="streamlines (%(default)s)")
+    add(
+        "--count",
+        type=whole_number,
+        default=1_000_000,
+        metavar="N",
+        help="streamlines (%(default)s)",
+    )
     add("--mask", type=_path, metavar="F", help="to fit a scan with (default: automatic)")
     add("--response", type=_path, metavar="F", help="to fit a scan with (default: its own)")
     _add_running(parser)
@@ -58,8 +66,14 @@ def _add_fixels(subparsers: Any) -> None:
     add("--template-options", default="", metavar="TEXT", help="for population_template")
     add("--register-options", default="", metavar="TEXT", help="for mrregister")
     text = "streamlines on the template (%(default)s)"
-    add("--count", type=_count, default=2_000_000, metavar="N", help=text)
-    add("--shuffles", type=_count, default=5000, metavar="N", help="permutations (%(default)s)")
+    add("--count", type=whole_number, default=2_000_000, metavar="N", help=text)
+    add(
+        "--shuffles",
+        type=whole_number,
+        default=5000,
+        metavar="N",
+        help="permutations (%(default)s)",
+    )
     _add_running(parser)
     parser.set_defaults(run=_run_fixels)
 
@@ -67,19 +81,13 @@ def _add_fixels(subparsers: Any) -> None:
 def _add_running(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--overwrite", action="store_true", help="replace an earlier result")
-    add("--nprocs", type=_count, metavar="N", help="cores to use (default: all)")
+    add("--nprocs", type=whole_number, metavar="N", help="cores to use (default: all)")
     text = "keep the steps here (default: in OUT, until the last has succeeded)"
     add("-w", "--work-dir", type=_path, metavar="DIR", help=text)
 
 
 def _path(text: str) -> Path:
     return Path(text).absolute()
-
-
-def _count(text: str) -> int:
-    if not (text.isdecimal() and int(text)):
-        raise argparse.ArgumentTypeError(f"must be a whole number above 0, not {text!r}")
-    return int(text)
 
 
 def _run_connectome(args: argparse.Namespace) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 from pydra_fodl0.bids.findings import findings_of
 from pydra_fodl0.bids.names import MODEL
 from pydra_fodl0.engine.request import Execution, Request
-from pydra_fodl0.engine.results.later import find_records
+from pydra_fodl0.engine.results.added_exports import find_records
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.findings import Finding
 from pydra_fodl0.io.names import RECORD
@@ -73,7 +73,7 @@ def find_fits(place: Path) -> list[Fit]:
 
 def fit_scan(request: Request, nprocs: int | None) -> Fit:
     """Fit a scan, unless its result is there already."""
-    from pydra_fodl0.engine.results.earlier import is_finished
+    from pydra_fodl0.engine.results.existing import is_finished
     from pydra_fodl0.engine.runner import run_fit
 
     if not is_finished(request):

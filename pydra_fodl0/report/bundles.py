@@ -1,10 +1,12 @@
-"""The main bundles: a quick tracking of the peaks by DIPY, drawn from three sides."""
+"""The main bundles: a quick tracking of the peaks, drawn from three sides.
+
+DIPY's releases share no tracker of peaks: one is deprecated where the other first appears.
+"""
 
 from dataclasses import dataclass
-from types import SimpleNamespace
+from itertools import product
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from pydra_fodl0.model.peaks import Peaks
 from pydra_fodl0.report.colours import upper_level
@@ -34,44 +36,49 @@ class Bundles:
 
 def track(grid: Grid, peaks: Peaks) -> Bundles:
     """Follow the peaks from seeds in the fullest voxels. The same for any storage order."""
-    from dipy.data import default_sphere
-    from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
-    from dipy.tracking.tracker import eudx_tracking
-
     spacing = np.linalg.norm(grid.edges, axis=0)
-    side = float(np.max(spacing * grid.rows.shape))
+    side, step = float(np.max(spacing * grid.rows.shape)), float(spacing.min()) / 2
     fractions = peaks.fractions[:, :_PEAKS] / upper_level(peaks.fractions[:, 0])
-    fibre = grid.volume(fractions.sum(axis=1)).astype(float)
-    seeds = _seeds(grid.volume(fractions[:, 0]) >= _SEED_FRACTION) * spacing
-    if not len(seeds):
-        return Bundles([], 0, _SHORTEST * side)
-
-    # DIPY's directions lie along the voxel axes, taken as square to each other.
-    to_world, vertices = grid.edges / spacing, default_sphere.vertices
-    present = fractions > 0
-    along = peaks.directions[:, :_PEAKS][present] @ np.linalg.inv(to_world).T
-    indices = np.zeros(fractions.shape, np.int32)
-    indices[present] = 1 + KDTree([*vertices, *-vertices]).query(along)[1] % len(vertices)
-    field = SimpleNamespace(
-        peak_indices=grid.volume(indices) - 1, peak_values=grid.volume(fractions)
+    is_fibre = (fractions > 0) & (fractions.sum(axis=1, keepdims=True) >= _STOP_FRACTION)
+    axes = np.pad(peaks.directions[:, :_PEAKS] * is_fibre[..., None], ((0, 1), (0, 0), (0, 0)))
+    seeds = _seeds(grid.volume(fractions[:, 0]) >= _SEED_FRACTION)
+    first = axes[grid.rows[tuple(np.rint(seeds).astype(int).T)], 0]
+    ahead, behind = (
+        _follow(grid, axes, seeds, sign * first, step, int(1.5 * side / step)) for sign in (1, -1)
     )
-    step = float(spacing.min()) / 2
-    found = eudx_tracking(
-        seeds / step,  # in steps, because DIPY takes the limits of length as whole numbers
-        ThresholdStoppingCriterion(fibre, _STOP_FRACTION),
-        np.diag([*spacing / step, 1]),
-        pam=field,
-        max_cross=1,
-        step_size=1,
-        min_len=max(2, int(_SHORTEST * side / step)),
-        max_len=int(3 * side / step),
-        max_angle=_TURN,
-        nbr_threads=1,
-        random_seed=1,
-    )
-    lines = [line @ (step * to_world.T) for line in found]
+    lines = [np.r_[back[:0:-1], on] @ grid.edges.T for back, on in zip(behind, ahead, strict=True)]
     long = [line for line in lines if (len(line) - 1) * step >= _SHORTEST * side]
     return Bundles(long, len(seeds), _SHORTEST * side)
+
+
+def _follow(
+    grid: Grid, axes: np.ndarray, seeds: np.ndarray, heading: np.ndarray, step: float, most: int
+) -> list[np.ndarray]:
+    """The voxel coordinates along each seed's path, of at most so many steps of `step` mm.
+
+    As in EuDX, a step is the trilinear mean of the best-aligned peak in each of eight voxels, and
+    a path ends where under half of that weight agrees. `axes` is (n + 1, p, 3), and ends in zeros.
+    """
+    rows, to_voxels = np.pad(grid.rows, 2, constant_values=-1), np.linalg.inv(grid.edges).T
+    paths = np.empty((len(seeds), most + 1, 3), np.float32)
+    paths[:, 0], alive, lengths = seeds, np.arange(len(seeds)), np.ones(len(seeds), int)
+    corners = np.array(list(product((0, 1), repeat=3)))
+    for count in range(most):
+        here = paths[alive, count]
+        voxels = np.floor(here).astype(int)[:, None] + corners
+        near = axes[rows[tuple(voxels.transpose(2, 0, 1) + 2)]]  # (alive, 8, p, 3)
+        cosines = np.einsum("acpi,ai->acp", near, heading)
+        sizes = np.abs(cosines)
+        is_best = (sizes == sizes.max(axis=2, keepdims=True)) & (sizes > np.cos(np.radians(_TURN)))
+        weights = is_best * np.prod(1 - np.abs(here[:, None] - voxels), axis=2, keepdims=True)
+        goes_on = weights.sum(axis=(1, 2)) >= 0.5
+        heading = np.einsum("acp,acpi->ai", weights * np.sign(cosines), near)[goes_on]
+        heading /= np.linalg.norm(heading, axis=1, keepdims=True)
+        if not len(alive := alive[goes_on]):
+            break
+        paths[alive, count + 1] = here[goes_on] + step * heading @ to_voxels
+        lengths[alive] += 1
+    return [path[:length] for path, length in zip(paths, lengths, strict=True)]
 
 
 def draw(grid: Grid, bundles: Bundles) -> Figure:

@@ -1,4 +1,4 @@
-"""The numbers behind the report's charts of the scheme, response, fibre counts and residuals."""
+"""The numbers behind the report's charts of the scheme, response, fibre counts and volumes."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -48,6 +48,45 @@ class Residuals:
     """The anatomical directions at the first slice and at the last."""
     mended: list[tuple[int, int | None]]
     """Volume and slice; no slice for a whole volume."""
+
+
+@dataclass(frozen=True)
+class Series:
+    """One figure for each volume of the file."""
+
+    name: str
+    title: str
+    caption: str
+    values: list[float | None]
+    limit: float | None = None
+
+    @property
+    def top(self) -> float:
+        """Of the axis."""
+        return float(f"{1.15 * max(v or 0 for v in (*self.values, self.limit)) or 1:.2g}")
+
+    @property
+    def volumes(self) -> range:
+        return range(0, len(self.values), _tick_step(len(self.values)))
+
+
+def describe_series(record: dict[str, Any], residuals: dict[str, Any]) -> list[Series]:
+    """The head's movement, and the gains and losses if there were any."""
+    series, motion = [], record.get("motion") or {}
+    if any(mm is not None for mm in motion.get("mm", ())):
+        caption = (
+            "How far the brain lies from its usual place in each volume. The dashed line ends the "
+            "normal range. Motion is measured here, but not corrected."
+        )
+        series.append(Series("motion", "Head motion (mm)", caption, motion["mm"], motion["limit"]))
+    if set(gains := residuals.get("gains", ())) - {1}:
+        caption = "As measured. Each volume was divided by this, and so lies on the dashed line."
+        series.append(Series("gain", "Gain", caption, gains, 1))
+    if any(shares := (record.get("missing") or {}).get("by_volume", ())):
+        caption = "The share of the mask that was missing or bad in each volume."
+        percent = [share and 100 * share for share in shares]
+        series.append(Series("lost", "Left out (%)", caption, percent))
+    return series
 
 
 def describe_residuals(residuals: dict[str, Any], affine: np.ndarray) -> Residuals:

@@ -5,6 +5,13 @@ from typing import Any
 
 from pydra_fodl0.settings import DEFAULTS, FILES, METHODS, SETTINGS, flag_of
 
+_BEFORE_THEY_EXISTED = {"fod_units": "fractions", "mend": False}
+
+
+def settings_of(record: dict[str, Any]) -> dict[str, Any]:
+    """Those of a ``fit.json``. One that is newer than the fit is as the fit behaved."""
+    return vars(DEFAULTS) | _BEFORE_THEY_EXISTED | record["settings"]
+
 
 def command_of(record: dict[str, Any]) -> str | None:
     """From the content of ``fit.json``. None for a reconstruction that is not ours."""

@@ -9,6 +9,7 @@ from pydra_fodl0.model.fit import VoxelFit
 from pydra_fodl0.model.signal.voxels import Voxels, gather
 from pydra_fodl0.report import colours
 from pydra_fodl0.report.colours import Scale, from_hex, upper_level
+from pydra_fodl0.report.faults import Volume
 from pydra_fodl0.report.panels import Panel, data_url, draw_glyphs, to_image
 from pydra_fodl0.report.planes import AXIAL, CORONAL, SAGITTAL, Grid, Plane, profile
 
@@ -91,12 +92,23 @@ class Figures:
 
     def scalar(self, values: np.ndarray, scale: Scale) -> Figure:
         """A map of (n,) values. NaN is left black."""
-        panels = []
-        for plane in self._middle:
-            shown = plane.show(values)
-            visible = (plane.rows >= 0) & ~np.isnan(shown)
-            panels.append(Panel(plane, scale(np.nan_to_num(shown)) * visible[..., None]))
-        return Figure(panels, scale)
+        return Figure([_coloured(plane, values, scale) for plane in self._middle], scale)
+
+    def fault(self, volume: Volume, axis: int, stored_slice: int | None) -> list[Figure]:
+        """A volume before and after: a slice along the stored `axis`, and a section across it.
+
+        If none is named, it is the slice where the two differ most.
+        """
+        normal, indices = self.grid.locate(axis)
+        change = self.grid.volume(np.abs(volume.after.values - volume.before.values))
+        planes = [self.grid.richest(normal, change)]
+        if stored_slice is not None:
+            planes = [self.grid.plane(normal, indices[stored_slice])]
+        planes.append(self.grid.richest(AXIAL if normal == CORONAL else CORONAL, change))
+        return [
+            Figure([_coloured(plane, shown.values, shown.scale) for plane in planes])
+            for shown in (volume.before, volume.after)
+        ]
 
     def brightness(self, anatomy: np.ndarray) -> np.ndarray:
         """The anatomy's grey levels, from 0 to 1."""
@@ -124,6 +136,12 @@ def thumbnail(vectors: np.ndarray, mask: np.ndarray, affine: np.ndarray, size: i
     width, height = np.maximum(np.rint(size * extent / extent.max()), 1).astype(int).tolist()
     image = image.resize((width, height), Image.Resampling.BILINEAR)
     return data_url(ImageOps.pad(image, (size, size)), lossy=True)
+
+
+def _coloured(plane: Plane, values: np.ndarray, scale: Scale) -> Panel:
+    shown = plane.show(values)
+    visible = (plane.rows >= 0) & ~np.isnan(shown)
+    return Panel(plane, scale(np.nan_to_num(shown)) * visible[..., None])
 
 
 def _direction_colours(vectors: np.ndarray, full_fibre: float) -> np.ndarray:

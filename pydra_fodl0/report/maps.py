@@ -21,8 +21,11 @@ class Map:
     scale: Scale
 
 
-def maps_of(fit: VoxelFit) -> list[Map]:
-    """The count of fibres, then each map that holds anything: not every method fills them all."""
+def maps_of(fit: VoxelFit, lost: np.ndarray) -> list[Map]:
+    """The count of fibres, then each map that holds anything: not every method fills them all.
+
+    `lost` is the share of each voxel's measurements that was left out.
+    """
     result, peaks = fit.coefficients, fit.peaks
     fraction = Scale(colours.FOREST, 0, 1)
     count = Map(
@@ -66,4 +69,6 @@ def maps_of(fit: VoxelFit) -> list[Map]:
         caption = "Standard deviation, in the scan's units."
         noise = Scale(colours.HEAT, 0, 1.2 * upper_level(fit.sigma))
         add("sigma", "Noise level", caption, fit.sigma, noise)
+    caption = "The share of each voxel's measurements that was missing or bad, and so left out."
+    add("missing", "Left out", caption, lost, Scale(colours.HEAT, 0, upper_level(lost, 100)))
     return maps

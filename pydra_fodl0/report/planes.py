@@ -100,6 +100,12 @@ class Grid:
             stored = self._shape[normal] - 1 - stored
         return f"{_NAMES[normal]}, {'ijk'[stored_axis]} = {stored}"
 
+    def locate(self, stored_axis: int) -> tuple[int, np.ndarray]:
+        """An axis of the stored image in the box, and the nearest index for each of its slices."""
+        normal, sense = map(int, self._order[stored_axis])
+        indices = np.arange(self._shape[normal])[::sense] - self._box[normal].start
+        return normal, np.clip(indices, 0, self.rows.shape[normal] - 1)
+
     def quantile(self, normal: int, share: float) -> int:
         """The index of the slice below which a share of the fitted voxels lies."""
         below = np.cumsum(profile(self.rows >= 0, normal))

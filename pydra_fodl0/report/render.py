@@ -7,6 +7,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from pydra_fodl0._version import __version__
+from pydra_fodl0.report.verdict import VERDICTS
 
 
 def render(template: str, **values: Any) -> str:
@@ -26,6 +27,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters.update(number=_number, file_name=lambda path: PurePath(path).name)
+    environment.globals["VERDICTS"] = VERDICTS
     return environment
 
 

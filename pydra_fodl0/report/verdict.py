@@ -1,9 +1,17 @@
-"""The top of the report: what the findings and the checks of ``fit.json`` add up to."""
+"""What a fit's findings and checks add up to. Its report and its study's page both go by this."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pydra_fodl0.findings import SEVERITIES
+from pydra_fodl0.findings import INFO, SERIOUS, WARNING, Finding, findings_of
+
+CLEAR = "clear"
+VERDICTS = {
+    SERIOUS: "Do not use this fit as it is",
+    WARNING: "Look before you use this fit",
+    CLEAR: "No fault found",
+}
 
 
 @dataclass(frozen=True)
@@ -20,26 +28,29 @@ class Verdict:
     """How far a fit can be trusted, and why."""
 
     level: str
-    """``serious``, ``warning`` or ``clear``."""
-    findings: list[dict[str, Any]]
-    """The gravest first. A warning that no finding repeats is one too, with no code."""
+    """One of `VERDICTS`."""
+    findings: list[Finding]
+    """The gravest first."""
     checks: list[tuple[dict[str, Any], Gauge | None]]
     """The failed ones first. A check that could not be made has no gauge."""
 
 
+def level_of(findings: Iterable[Finding], checks: Iterable[Mapping[str, Any]]) -> str:
+    """One of `VERDICTS`. A severity that a later release has added counts as serious."""
+    severities = {finding.severity for finding in findings} - {INFO}
+    if severities - {WARNING}:
+        return SERIOUS
+    return WARNING if severities or not all(check["passed"] for check in checks) else CLEAR
+
+
 def judge(record: dict[str, Any]) -> Verdict:
-    findings = list(record.get("findings", []))
-    coded = {finding["message"] for finding in findings}
-    plain = [text for text in record["warnings"] if text not in coded]
-    findings += [{"code": None, "severity": "warning", "message": text} for text in plain]
-    findings.sort(key=lambda finding: -SEVERITIES.index(finding["severity"]))
+    """From the content of ``fit.json``."""
+    findings = sorted(findings_of(record), key=lambda f: [*VERDICTS].index(level_of([f], ())))
     checks = sorted(
         map(_in_page_units, record.get("checks", [])), key=lambda check: check["passed"]
     )
-    level = findings[0]["severity"] if findings else "info"
-    if level == "info":
-        level = "clear" if all(check["passed"] for check in checks) else "warning"
-    return Verdict(level, findings, [(check, _gauge(check)) for check in checks])
+    gauged = [(check, _gauge(check)) for check in checks]
+    return Verdict(level_of(findings, checks), findings, gauged)
 
 
 def _in_page_units(check: dict[str, Any]) -> dict[str, Any]:

@@ -31,11 +31,12 @@ class Viewer:
         return "sha256-" + base64.b64encode(hashlib.sha256(self.script.encode()).digest()).decode()
 
 
-def build_viewer(figures: Figures, peaks: Peaks, maps: list[Map]) -> Viewer:
+def build_viewer(figures: Figures, peaks: Peaks, maps: list[Map], slice_axis: int) -> Viewer:
     """The scene's bytes are arrays, one after another, each in C order.
 
     Over the box: the mask, and the anatomy. Over the mask: each map, where 0 means no value; then
     for each place among the peaks, the fraction and the three components of the direction.
+    `slice_axis` is the stored axis along which the residuals count slices.
     """
     grid = figures.grid
     stride = int(np.ceil(np.cbrt(len(peaks.fractions) / _MOST_VOXELS)))
@@ -52,12 +53,14 @@ def build_viewer(figures: Figures, peaks: Peaks, maps: list[Map]) -> Viewer:
         arrays.append(np.ceil(_LEVELS * np.minimum(share, 2)))
         arrays.extend(_LEVELS * peaks.directions[rows, place].T)
     packed = b"".join(np.rint(array).astype(np.int8).tobytes() for array in arrays)
+    normal, indices = grid.locate(slice_axis)
     scene = {
         "shape": inside.shape,
         "levels": _LEVELS,
         "places": places,
         "stride": stride,
         "planes": [_describe(figures, normal, stride) for normal in range(3)],
+        "stored": {"normal": normal, "indices": (indices // stride).tolist()},
         "palettes": {shown.name: _palette(shown) for shown in maps},
         "maps": [shown.name for shown in maps],
         "bytes": base64.b64encode(gzip.compress(packed, 3, mtime=0)).decode(),

@@ -6,9 +6,10 @@ import numpy as np
 
 from pydra_fodl0.io.images import read_image
 from pydra_fodl0.io.store import formats, versioned
-from pydra_fodl0.io.store.voxels import load_anatomy, load_notes
+from pydra_fodl0.io.store.voxels import load_anatomy, load_notes, load_scan
 from pydra_fodl0.model.fit import VoxelFit
 from pydra_fodl0.model.signal.voxels import gather
+from pydra_fodl0.report.command import settings_of
 from pydra_fodl0.stages.outputs import solution_of
 
 
@@ -22,13 +23,16 @@ def make_report(
     folder: Path,
     *,
     noise: Path | None = None,
+    scan: Path | None = None,
 ) -> Path:
-    """Write the self-contained HTML page."""
+    """Write the self-contained HTML page. With the scan, it shows faults before their repair."""
+    from pydra_fodl0.report.faults import named_volumes
     from pydra_fodl0.report.page import write_report  # slow to import
 
     solution = solution_of(formats.load_coefficients(coefficients), noise, voxels)
     loaded = solution.voxels
     record = versioned.load_document(summary, "fit")
+    record["settings"] = settings_of(record)
     atoms = formats.load_dictionary(dictionary, loaded.scheme)
     fit = VoxelFit(
         response=atoms.response,
@@ -40,8 +44,11 @@ def make_report(
         peaks=solution.peaks,
         warnings=record["warnings"],
     )
-    path = folder / "report.html"
-    write_report(path, loaded, load_anatomy(voxels), fit, record, load_notes(voxels)["residuals"])
+    path, residuals = folder / "report.html", load_notes(voxels).get("residuals")
+    volumes = None
+    if scan and residuals and residuals.get("places"):
+        volumes = named_volumes(*load_scan(scan)[:2], loaded, residuals)
+    write_report(path, loaded, load_anatomy(voxels), fit, record, residuals, volumes)
     return path
 
 

@@ -14,10 +14,12 @@ import pytest
 from PIL import Image
 
 from pydra_fodl0.io.store.formats import load_response
+from pydra_fodl0.report.verdict import judge
 from tests.bids import studies
 from tests.bids.studies import add_qsiprep_scan, add_scan, describe, participant, place
 from tests.command import contents, fodl0, refusal
-from tests.report.browser import chromium, parse_page, part, text
+from tests.report.browser import Browser, chromium, parse_page, part, text
+from tests.report.fits import check, finding
 
 # As release 0.1.0 worded them, in records that have no findings.
 MIRRORED = (
@@ -138,9 +140,53 @@ def test_a_serious_finding_marks_a_scan_whichever_release_recorded_it(study, cap
     assert column(rows, "findings") == codes.split()
     assert column(rows, "severity") == ["warning"] + 4 * ["serious"]
     said = capsys.readouterr().err.splitlines()
-    assert [line[:5] for line in said if line.startswith("sub-")] == study.listed == list(rows)[1:]
+    assert [line[:5] for line in said if line.startswith("sub-")] == study.listed
+    assert study.listed == [*list(rows)[1:], "sub-1"]
     assert f"sub-3: {MIRRORED}" in said
     np.testing.assert_allclose(load_response(study.out / "group_response.json").axial, [1.7e-3])
+
+
+@pytest.mark.parametrize(
+    ("changes", "level"),
+    [
+        ({"findings": [finding("info")]}, "clear"),
+        ({"findings": [finding("warning")]}, "warning"),
+        ({"findings": [], "checks": [check(3, 0, 2, passed=False)]}, "warning"),
+        ({"findings": [finding("serious")]}, "serious"),
+    ],
+)
+def test_the_report_the_row_the_thumbnail_and_the_banner_agree(study, changes, level):
+    record = json.loads(study.add("sub-1", **changes).read_text())
+    (row,) = study.run().values()
+    banner, *marks = (e.get("class") for e in study.page.iterfind(".//*[@class]") if is_verdict(e))
+    assert judge(record).level == row["verdict"] == level and banner == f"banner {level}"
+    assert marks == 2 * [f"mark {level}"]
+    assert study.listed == ([] if level == "clear" else ["sub-1"])
+    assert row["severity"] == level.replace("clear", "info")
+
+
+def is_verdict(element):
+    return element.get("class").split()[0] in ("banner", "mark")
+
+
+def test_the_page_prints_whole_and_fits_a_narrow_window(study, tmp_path):
+    message = "A rather unremarkable message, concerning diffusivities."
+    for label in range(7):
+        study.add(f"sub-{label}_ses-baseline_acq-multiband_run-01", warnings=[message])
+    study.run()
+    browser = Browser(tmp_path / "profile")
+    try:
+        browser.open(study.out / "group_report.html", size=(400, 720))
+        assert browser.of("html", "scrollWidth") <= 400
+        assert browser.box("#findings tbody td:last-child")["width"] > 300
+        browser.press("#findings summary", "Enter")
+        assert "sub-6" in browser.of("#findings", "innerText")
+        browser.open(study.out / "group_report.html", size=(700, 720))  # A4, less its margins
+        browser.send("Emulation.setEmulatedMedia", media="print")
+        assert browser.box(".measures")["right"] <= 700
+        assert "sub-6" in browser.of("#findings", "innerText")
+    finally:
+        browser.close()
 
 
 def test_a_real_noisy_scan_stands_out(study):
@@ -236,7 +282,10 @@ def test_results_that_are_absent_or_damaged_are_missing(study):
     killed.with_name(f".{killed.name}.partial").mkdir()
     rows = study.run()
     assert column(rows, "status") == ["fitted"] + 7 * ["missing"]
-    assert column(rows, "outlier") == list("01111111") and study.listed == list(rows)[1:]
+    assert column(rows, "outlier") == list("01111111") and study.listed == [
+        *list(rows)[1:],
+        "sub-1",
+    ]
     assert rows["sub-1"]["findings"] == "files-missing" and "killed" in rows["sub-8"]["cause"]
 
 
@@ -335,10 +384,10 @@ def test_a_large_study_is_folded_and_shows_every_scan_once(study, monkeypatch, c
     assert len(study.run()) == 14
     assert "and 1 more that need a look" in capsys.readouterr().err
     page = parse_page(chromium(study.out / "group_report.html", "--dump-dom").encode())
-    shown = [text(item.find(".//a")) for item in page.iter("li")]
+    shown = [text(item.find(".//a")) for item in page.iter("li") if len(item)]
     assert shown == [f"sub-{label:02}" for label in (11, 12, 13, *range(11))]
     assert len(page.findall(".//img")) - len(page.findall(".//details//img")) == 2 + 4
-    assert len(part(page, "protocol-1").findall(".//td/a")) == 4
+    assert len(part(page, "protocol-1").findall(".//td/a")) == 14
     encoded = page.find(".//img").get("src").split(",")[1]
     pixels = np.asarray(Image.open(io.BytesIO(base64.b64decode(encoded))))
     assert pixels.shape == (96, 96, 3) and np.ptp(pixels, axis=2).max() > 150

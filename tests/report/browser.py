@@ -146,8 +146,9 @@ class Browser:
 
     def press(self, selector, key):
         self.of(selector, "focus()")
-        code = {"End": 35, "Home": 36, "ArrowUp": 38, "ArrowDown": 40}[key]
-        self.send("Input.dispatchKeyEvent", type="rawKeyDown", key=key, windowsVirtualKeyCode=code)
+        code = {"End": 35, "Home": 36, "ArrowUp": 38, "ArrowDown": 40, "Enter": 13}[key]
+        kind = {"type": "keyDown", "text": "\r"} if key == "Enter" else {"type": "rawKeyDown"}
+        self.send("Input.dispatchKeyEvent", **kind, key=key, windowsVirtualKeyCode=code)
 
     def picture(self, selector):
         """(rows, columns, 3) pixels of an element, as they are painted."""

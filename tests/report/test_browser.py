@@ -7,6 +7,9 @@ import pytest
 from nibabel.affines import apply_affine
 
 from pydra_fodl0.report import viewer
+from pydra_fodl0.report.colours import GREYS, Scale
+from pydra_fodl0.report.faults import Volume
+from pydra_fodl0.report.maps import Map
 from tests.report.browser import Browser
 from tests.report.fits import GRIDS, SPOT, check, finding, make_fit, make_record
 
@@ -144,11 +147,45 @@ def test_the_first_screen_holds_the_verdict_the_checks_the_colours_and_the_mask(
         assert 0 < box["top"] < box["bottom"] <= 720, name
 
 
-@pytest.mark.parametrize("width", [400, 1100])
+@pytest.mark.parametrize("width", [400, 740])
 def test_nothing_spills_sideways(browser, show, width):
     record = make_record({"dwi": 12 * "long_name"}) | {"checks": [check(1, 0, 2)]}
     show(make_fit(shape=(4, 4, 4)), record, size=(width, 720))
     assert browser.of("html", "scrollWidth") <= width
+    assert min(browser.box(f"{pane(normal)} input")["width"] for normal in SIDES) > 100
+
+
+def test_the_keyboard_keeps_its_place_and_the_fibres_come_back(browser, show):
+    show(make_fit(shape=(4, 4, 4)))
+    browser.press(f"{pane(0)} button", "Enter")
+    assert browser.of(".pane.large :focus", "ariaLabel") == "sagittal slice"
+    for keys, has_sticks in ((2 * ["ArrowDown"], False), (["Home"], True)):
+        for key in keys:
+            browser.press("#map", key)
+        assert browser.of("#sticks", "checked") == has_sticks
+
+
+def test_a_cell_or_a_link_opens_a_dropped_slice_before_and_after(browser, show):
+    voxels, anatomy, fit = make_fit(GRIDS["sagittal"], (4, 4, 10))
+    after = Map("after-15", "After", "", np.ones(len(voxels)), Scale(GREYS, 0, 1))
+    before = replace(after, name="before-15", values=np.where(voxels.positions[:, 2] == 8, 0.2, 1))
+    residuals = {"axis": 2, "scores": np.zeros((20, 10)).tolist(), "mended": [[15, 8]]}
+    residuals["places"] = {"dropped-slice": [[15, 8]]}
+    show((voxels, anatomy, fit), None, residuals, {15: Volume(before, after)})
+
+    def grey(selector):
+        pixels = browser.picture(selector)
+        return np.median(pixels[pixels.any(axis=2)])
+
+    assert [grey(f".pair figure:nth-child({n}) svg") for n in (1, 2)] == [51, 255]
+    browser.click("#residuals .mended")
+    assert cursor(browser)[2] == 8 and grey(LARGE) == 51
+    browser.press("#map", "ArrowDown")
+    assert grey(LARGE) == 255
+    browser.click("#residuals image", (5, 5))
+    assert cursor(browser)[2] == 9 and "not volume 0" in browser.of("#shown", "innerText")
+    browser.press("#fault-dropped-slice a", "Enter")
+    assert cursor(browser)[2] == 8 and grey(LARGE) == 51
 
 
 def test_the_pictures_show_without_scripts(browser, show):

@@ -16,7 +16,6 @@ from pydra_fodl0.stages.options import uses
 
 # The first three change no number, and the last tells how to read one scan's table.
 _NOT_COMPARED = ("chunk_size", "exports", "report", "bvec_frame")
-_BEFORE_THEY_EXISTED = {"fod_units": "fractions", "mend": False}
 _MOST_NAMED = 3
 
 Fitted = tuple[Row, Fit]
@@ -114,21 +113,25 @@ def compare(rows: Sequence[Row], study_response: str | None) -> Comparison:
 
 def concerns(row: Row) -> list[str]:
     """Why a scan needs a look, the gravest reason first."""
-    unlike = [f for f in row.findings if f.code.startswith("different-") and f.severity == WARNING]
     return [
         *([row.cause] if row.cause else []),
         *(finding.message for finding in row.serious),
         *row.outliers.values(),
-        *(finding.message for finding in unlike),
+        *(finding.message for finding in row.findings if finding.severity == WARNING),
     ]
 
 
 def needing_a_look(rows: Sequence[Row]) -> list[Row]:
-    """Wrong results first, since only they could pass for right. Those not fitted yet come last."""
+    """Wrong results first, since only they could pass for right. Mere warnings come last."""
 
     def urgency(row: Row) -> list[bool]:
-        marks = (row.serious, row.status == "stale", row.status == "failed", row.outliers, row.fit)
-        return [not mark for mark in marks]
+        is_unlike = any(
+            f.code.startswith("different-") and f.severity != INFO for f in row.findings
+        )
+        stale, failed = row.status == "stale", row.status == "failed"
+        return [
+            not mark for mark in (row.serious, stale, failed, row.outliers, is_unlike, not row.fit)
+        ]
 
     return sorted(filter(concerns, rows), key=urgency)
 
@@ -138,9 +141,9 @@ def response_name(digest: str) -> str:
 
 
 def heeded_settings(fit: Fit) -> dict[str, str]:
-    """The settings that shape a result, as text, with those that are newer than the fit."""
+    """The settings that shape a result, as text."""
     names = [name for name in vars(DEFAULTS) if name not in _NOT_COMPARED]
-    settings, method = vars(DEFAULTS) | _BEFORE_THEY_EXISTED | fit.settings, fit.settings["method"]
+    settings, method = fit.settings, fit.settings["method"]
     return {name: json.dumps(settings[name]).strip('"') for name in names if uses(method, name)}
 
 

@@ -35,8 +35,11 @@ def run_group(
     scans: Sequence[BidsScan], out: Path, selection: Selection, *, overwrite: bool, dry: bool
 ) -> None:
     """Check and compare the scans, and name those that need a look."""
-    if not overwrite:
-        _check_replaceable(out, selection)
+    if not overwrite and summarises_other_scans(out, selection):
+        raise InputError(
+            f"{_present(out)[-1]} exists, and was not made for these labels and filters. "
+            "Pass --overwrite to replace it."
+        )
     known = memo.Memo(out)
     rows = read_rows(scans, out, selection, known)
     if not any(row.status != "missing" or (out / row.scan.folder).exists() for row in rows):
@@ -52,18 +55,17 @@ def run_group(
     _tell(rows, comparison, "nothing was written" if dry else str(out / _PAGE))
 
 
-def _check_replaceable(out: Path, selection: Selection) -> None:
-    """Refuse to replace a summary of another choice of scans, or files of the user's."""
-    present = [out / name for name in _OUTPUTS if os.path.lexists(out / name)]
+def summarises_other_scans(out: Path, selection: Selection) -> bool:
+    """Whether `out` has a summary of another choice of scans, or the user's files in its place."""
     try:
         earlier = versioned.load_document(out / _SELECTION, "group").get("selection")
     except InputError:
         earlier = None
-    if present and earlier != asdict(selection):
-        raise InputError(
-            f"{present[-1]} exists, and was not made for these labels and filters. "
-            "Pass --overwrite to replace it."
-        )
+    return bool(_present(out)) and earlier != asdict(selection)
+
+
+def _present(out: Path) -> list[Path]:
+    return [out / name for name in _OUTPUTS if os.path.lexists(out / name)]
 
 
 def _write(

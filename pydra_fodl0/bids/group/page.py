@@ -44,6 +44,7 @@ def draw_group(rows: Sequence[Row], comparison: Comparison, response: Response |
         "group.html",
         rows=rows,
         statuses=Counter(row.status for row in rows),
+        verdicts=Counter(row.fit.verdict for row in rows if row.fit),
         flagged=flagged,
         others=[row for row in rows if not concerns(row)],
         concerns=concerns,

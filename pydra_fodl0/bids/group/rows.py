@@ -15,10 +15,11 @@ from pydra_fodl0.bids import saved
 from pydra_fodl0.bids.dataset import Selection
 from pydra_fodl0.bids.findings import findings_of
 from pydra_fodl0.bids.group.memo import Memo
-from pydra_fodl0.bids.names import MODEL, STUDY_RESPONSE, BidsScan
+from pydra_fodl0.bids.names import MODEL, BidsScan
 from pydra_fodl0.bids.requests import make_request
 from pydra_fodl0.engine.progress.display import say
 from pydra_fodl0.engine.request import Request
+from pydra_fodl0.engine.results.existing import load_record
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.findings import INFO, SERIOUS, WARNING, Finding
 from pydra_fodl0.io.images import read_image
@@ -27,7 +28,9 @@ from pydra_fodl0.io.read.image import open_image
 from pydra_fodl0.io.store import versioned
 from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.provenance import file_digest
+from pydra_fodl0.report.command import settings_of
 from pydra_fodl0.report.figures import thumbnail
+from pydra_fodl0.report.verdict import CLEAR, level_of
 
 STATUSES = {
     "fitted": "It has a result, made from the files that are there now",
@@ -51,6 +54,8 @@ class Fit:
     directions: int
     quality: dict[str, float]
     warnings: int
+    verdict: str
+    """That of the scan's own report."""
     response: Response
     given_response: str | None
     """The digest of the response's file, unless it was estimated from the scan."""
@@ -114,9 +119,7 @@ def _other_results(
     places = (f"sub-*/{inner}dwi/sub-*_{MODEL}*_{RECORD}" for inner in ("", "ses-*/"))
     for path in sorted({path for place in places for path in out.glob(place)} - known):
         with suppress(InputError, LookupError, TypeError):
-            inputs = {role: Path(name) for role, name in saved.load_record(path)["inputs"].items()}
-            root = inputs["dwi"].parents[len(path.parent.relative_to(out).parts)]
-            scan = BidsScan(root, inputs["dwi"], tuple(inputs.values()))
+            scan = saved.scan_of(path, out, scans)
             is_chosen = scan.participant in (selection.participants or [scan.participant])
             if is_chosen and (not selection.sessions or scan.session in selection.sessions):
                 yield scan
@@ -135,11 +138,12 @@ def _examine(row: Row, out: Path, memo: Memo, size: int) -> tuple[str, str]:
         return "missing", "It has not been fitted. Run the participant level."
     try:
         with versioned.reading(path, "fit"):
-            record = saved.load_record(path)
+            record = load_record(path)
             fitted = scan.dwi.with_name(Path(record["inputs"]["dwi"]).name)
             if fitted != scan.dwi and os.path.lexists(fitted):
                 return "missing", f"It has not been fitted: {fitted.name} took its output names."
-            row.fit, row.findings = _summarise(record), findings_of(record)
+            row.findings = _own_findings(record)
+            row.fit = _summarise(record, level_of(row.findings, ()))
             _look_at_files(row, record, path.parent, memo, size)
             changes = _changes(row, record, out, memo)
     except InputError as error:
@@ -147,16 +151,26 @@ def _examine(row: Row, out: Path, memo: Memo, size: int) -> tuple[str, str]:
     return ("stale", changes) if changes else ("fitted", "")
 
 
-def _summarise(record: dict[str, Any]) -> Fit:
+def _own_findings(record: dict[str, Any]) -> list[Finding]:
+    """Release 0.2 could fail a check without a finding, and its report was amber for that."""
+    found, checks = findings_of(record), record.get("checks", ())
+    failed = [check["title"] for check in checks if not check["passed"]]
+    if failed and level_of(found, ()) == CLEAR:
+        found.append(Finding("check-failed", WARNING, f"It fails a check: {'; '.join(failed)}."))
+    return found
+
+
+def _summarise(record: dict[str, Any], verdict: str) -> Fit:
     figures = {key: float(value) for key, value in record["quality"].items() if value is not None}
     return Fit(
-        settings=record["settings"] | {"method": str(record["settings"]["method"])},
+        settings=settings_of(record) | {"method": str(record["settings"]["method"])},
         code=str(record["versions"]["code"]),
         frame=str(record["gradient_frame"]),
         bvals=[float(shell["b"]) for shell in record["shells"]],
         directions=sum(shell["volumes"] for shell in record["shells"]),
         quality={key: value for key, value in figures.items() if math.isfinite(value)},
         warnings=len(record["warnings"]),
+        verdict=verdict,
         response=Response(**record["response"]),
         given_response=record["digests"].get("response"),
     )
@@ -169,7 +183,7 @@ def _look_at_files(row: Row, record: dict[str, Any], folder: Path, memo: Memo, s
         row.report = row.scan.folder / names["report.html"]
     if lost:
         rest = f" and {len(lost) - 1} more of its files" if lost[1:] else ""
-        message = f"The result lacks {lost[0]}{rest}. Run the participant level again."
+        message = f"The result lacks all or part of {lost[0]}{rest}. Fit the scan again."
         if any(names[usual] in lost for usual in _ESSENTIAL):
             raise InputError(message)
         row.findings.append(Finding("files-missing", WARNING, message))
@@ -199,9 +213,7 @@ def _changes(row: Row, record: dict[str, Any], out: Path, memo: Memo) -> str:
     try:
         request = make_request(row.scan, Request(row.scan.dwi, out))
         changes = saved.changed_inputs(record, request, digest)
-        for role in record["inputs"].keys() & {"response", "sigma_map"}:
-            path = Path(record["inputs"][role])
-            path = out / path.name if path.name == STUDY_RESPONSE and not path.exists() else path
+        for role, path in saved.shared_inputs(record, row.scan, out).items():
             if path.exists() and digest(path) != record["digests"][role]:
                 changes.append(f"{path.name} has changed")
     except InputError as error:

@@ -11,6 +11,7 @@ from pydra_fodl0.bids.derivatives import to_json
 from pydra_fodl0.bids.group.comparison import MEASURES, Measure, heeded_settings, response_name
 from pydra_fodl0.bids.group.rows import STATUSES, Fit, Row
 from pydra_fodl0.bids.pooling import LEAST_PEERS, OUTLIER_SCORE
+from pydra_fodl0.report.verdict import VERDICTS
 
 _ABSENT = "n/a"
 
@@ -103,6 +104,7 @@ _COLUMNS = {
         "Why the status is not 'fitted', on one line. Of a traceback, only the end",
         lambda row: " ".join(short_cause(row.cause).split()),
     ),
+    "verdict": _of_fit("The verdict of the scan's report", lambda f: f.verdict, Levels=VERDICTS),
 }
 
 

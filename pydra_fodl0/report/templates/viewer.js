@@ -86,10 +86,16 @@ class Pane {
       redraw();
     };
     this.element.querySelector("button").onclick = () => {
-      document.querySelector(".pane.large").classList.remove("large");
-      this.element.classList.add("large");
+      this.enlarge();
       redraw();
     };
+  }
+
+  // The button goes, so the slider takes the focus.
+  enlarge() {
+    document.querySelector(".pane.large").classList.remove("large");
+    this.element.classList.add("large");
+    this.slider.focus({ preventScroll: true });
   }
 
   // From voxels (across, up) to the canvas, whose y points down. A zoom closes in on the cursor.
@@ -188,12 +194,46 @@ async function start() {
   // Start close enough to see the sticks.
   const { a, b } = panes[0].toScreen;
   byId("zoom").value = Math.ceil((2 * LEAST_FOR_STICKS) / Math.hypot(a, b)) / 2;
-  byId("map").oninput = () => {
-    // The sticks dim the map beneath them, so that its key would not hold.
-    if (byId("map").value in scene.maps) byId("sticks").checked = false;
+  // The sticks dim the map beneath them, so over a map with a key they are off until asked for.
+  const hasSticks = new Map([[true, false], [false, true]]), hasKey = () => byId("map").value in scene.maps;
+  function showMap() {
+    byId("sticks").checked = hasSticks.get(hasKey());
+    byId("shown").textContent = "";
+    redraw();
+  }
+  byId("map").oninput = showMap;
+  byId("sticks").oninput = () => {
+    hasSticks.set(hasKey(), byId("sticks").checked);
     redraw();
   };
-  byId("sticks").oninput = byId("zoom").oninput = window.onresize = redraw;
+  byId("zoom").oninput = window.onresize = redraw;
+
+  function goTo(volume, slice) {
+    const { normal, indices } = scene.stored, isHeld = `before-${volume}` in scene.maps;
+    cursor[normal] = indices[slice] ?? cursor[normal];
+    byId("map").value = isHeld ? `before-${volume}` : scene.maps.includes("nmse") ? "nmse" : "directions";
+    byId("zoom").value = 1;
+    hasSticks.set(true, false);
+    panes.find((pane) => pane.normal === normal).enlarge();
+    showMap();
+    byId("shown").textContent = isHeld
+      ? `Volume ${volume}, as measured. The next entry under Map shows it as it should be.`
+      : `This page holds only the worst volumes that a finding names, and not volume ${volume}. Here is the same slice of the fit.`;
+    viewer.scrollIntoView();
+  }
+  for (const link of document.querySelectorAll("a[data-volume]")) {
+    link.onclick = (event) => {
+      event.preventDefault();
+      goTo(link.dataset.volume, link.dataset.slice);
+    };
+  }
+  const cells = document.querySelector("#residuals image");
+  cells?.parentNode.addEventListener("click", (event) => {
+    const { x, y } = new DOMPoint(event.clientX, event.clientY).matrixTransform(cells.getScreenCTM().inverse());
+    const within = (at, length) => clamp(Math.floor(at), 0, length.baseVal.value - 1);
+    goTo(within(x, cells.width), within(y, cells.height));
+  });
+  byId("residuals")?.classList.add("live");
   redraw();
   byId("stills").classList.add("on-paper");
 }
