@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage, special
 
-from pydra_fodl0.model.coefficients import Coefficients
+from pydra_fodl0.model.coefficients import Coefficients, sum_by_voxel
 from pydra_fodl0.model.signal.selection import spread_sample
 from pydra_fodl0.model.signal.voxels import Voxels, scatter
 
@@ -13,6 +14,15 @@ _LEAST_VOXELS = 5
 _LEAST_SHARE = 0.5  # a tissue that fills less of its purest voxels is absent
 _NEARLY = 0.9  # of the purest voxels' share
 _USUAL_DIFFUSIVITIES = {"grey": 0.8e-3, "csf": 3e-3}  # mm²/s, for a tissue that is absent
+
+_FLUID_WEIGHT = 0.15  # of a voxel's fluid, in the tissue that its fibres are a share of
+_USUAL_LEVELS = 0.15, 0.7  # the fibres' share in grey and in white matter
+_LEVEL_PRIOR = 0.02  # of a neighbourhood's voxels: what those usual levels count for
+_NEIGHBOURHOOD = 30.0  # mm: the side of the box in which the levels are learnt
+_SOFTNESS = 0.12  # of the gap between the levels: a step in share that changes the odds e-fold
+_COUPLING = 2.0  # log-odds of a voxel's class, if all its neighbours are of it
+_ROUNDS = 6
+_LARGEST_ISLAND = 1500.0  # mm³: the deep nuclei are larger
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +56,75 @@ def measure_tissues(voxels: Voxels, fit: Coefficients) -> TissueSignals:
 
 
 def five_tissues(
-    fit: Coefficients, mask: np.ndarray, signals: TissueSignals | None = None
+    fit: Coefficients,
+    mask: np.ndarray,
+    signals: TissueSignals | None = None,
+    spacing: np.ndarray | tuple[float, ...] = (2.0, 2.0, 2.0),
 ) -> np.ndarray:
     """(X, Y, Z, 5) float32 volume fractions for MRtrix's ACT, which sum to 1 in the mask.
 
     In order: grey matter, deep grey matter (empty), white matter, CSF and lesions (empty).
-    The fit's fractions are shares of the signal, in which bright CSF counts for too much.
-    `signals` corrects that.
+    This is a segmentation, not the fit's fractions: real white matter holds isotropic signal, and
+    the cortex holds fibres. Grey matter that white matter encloses, as a small lesion is, counts
+    as white. So does water in white matter, unless it borders on open fluid.
+
+    Args:
+        signals: Turns shares of the signal, in which bright CSF counts for too much, into volumes.
+        spacing: The voxel's sides in mm.
     """
-    grey, csf = (signals.grey[0], signals.csf[0]) if signals else (1, 1)
-    none = np.zeros_like(fit.csf)
-    volumes = np.stack([fit.grey / grey, none, white_fraction(fit), fit.csf / csf, none], axis=1)
-    volumes[~volumes.any(axis=1), 3] = 1  # no tissue was found, so no streamline may end there
-    return scatter((volumes / volumes.sum(axis=1, keepdims=True)).astype(np.float32), mask)
+    fibre, fluid = (scatter(share, mask) for share in _volumes(fit, signals))
+    share = fibre / np.maximum(1 - (1 - _FLUID_WEIGHT) * fluid, _FLUID_WEIGHT)
+    white = _white_probability(share, mask * (1 - fluid), mask, np.asarray(spacing))
+    is_open = ~mask | (fluid > 0.5) & (white < 0.5)
+    parts, _ = ndimage.label((white < 0.5) | is_open)
+    is_island = np.bincount(parts.ravel()) * np.prod(spacing) < _LARGEST_ISLAND
+    is_island[parts[is_open]] = is_island[0] = False
+    white[is_island[parts]] = 1
+    fluid *= np.where(ndimage.binary_dilation(is_open), 1, 1 - white)
+    tissue, none = mask * (1 - fluid), np.zeros_like(fluid)
+    return np.stack([tissue * (1 - white), none, tissue * white, fluid, none], axis=-1, dtype="f4")
+
+
+def _volumes(fit: Coefficients, signals: TissueSignals | None) -> tuple[np.ndarray, np.ndarray]:
+    """(n,) volume fractions of fibre and of fluid, averaged over the voxel's models if known."""
+    fibre, grey, csf = white_fraction(fit), fit.grey, fit.csf
+    if (lobes := fit.lobes) is not None:
+        fibre = sum_by_voxel(lobes.fractions, lobes.counts)
+        grey, csf = lobes.isotropic[:, :-1].sum(axis=1), lobes.isotropic[:, -1]
+    if signals:
+        grey, csf = grey / signals.grey[0], csf / signals.csf[0]
+    csf = np.where(fibre + grey > 0, csf, 1)  # where nothing was found, no streamline may end
+    total = fibre + grey + csf
+    return (fibre / total).astype(np.float32), (csf / total).astype(np.float32)
+
+
+def _white_probability(
+    share: np.ndarray, tissue: np.ndarray, mask: np.ndarray, spacing: np.ndarray
+) -> np.ndarray:
+    """(X, Y, Z) the probability that a voxel's tissue is white matter rather than grey.
+
+    A hidden Markov random field of two classes, solved by mean-field EM.
+    The datum is the fibres' `share` of the tissue. Each class's level of it is learnt
+    locally, since it is higher in the capsules than in the gyri. A Potts prior draws a voxel to the
+    class of its six neighbours, each weighed by its volume of `tissue`. What lies outside the
+    `mask` counts as grey, since the brain's surface is cortex.
+    """
+    box = 2 * np.rint(_NEIGHBOURHOOD / spacing / 2).astype(int) + 1
+    nearness = spacing.min() / spacing / (2 * np.sum(spacing.min() / spacing))
+
+    def level(weights: np.ndarray, usual: float) -> np.ndarray:
+        sums, counts = (ndimage.uniform_filter(v, box) for v in (weights * share, weights))
+        return (sums + _LEVEL_PRIOR * usual) / (counts + _LEVEL_PRIOR)
+
+    white = (share > np.mean(_USUAL_LEVELS)).astype(np.float32)
+    for _ in range(_ROUNDS):
+        low, high = map(level, (tissue * (1 - white), tissue * white), _USUAL_LEVELS)
+        odds = (share - (low + high) / 2) / (_SOFTNESS * np.maximum(high - low, _USUAL_LEVELS[0]))
+        votes = tissue * (2 * white - 1) - ~mask
+        for axis, weight in enumerate(nearness):
+            odds += ndimage.convolve1d(votes, _COUPLING * weight * np.array([1, 0, 1]), axis)
+        white = special.expit(odds)
+    return white
 
 
 def _purest(shares: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pydra_fodl0.findings import INFO, Finding
 from pydra_fodl0.io.export.source import Source
 from pydra_fodl0.io.store import formats
 from pydra_fodl0.io.store.formats import Reconstruction
@@ -96,7 +97,8 @@ def files_in(folders: Iterable[Path]) -> dict[str, Path]:
 
 def caveats(source: Source, settings: Settings) -> list[str]:
     """What those exports lack, or need from their user."""
-    return [text for tool in settings.exports for text in _exporter(tool).caveats(source, settings)]
+    texts = (t for tool in settings.exports for t in _exporter(tool).caveats(source, settings))
+    return [Finding("export-limited", INFO, text) for text in texts]
 
 
 def _exporter(tool: str) -> Any:

@@ -117,7 +117,7 @@ def _basis_change(affine: np.ndarray, count: int) -> np.ndarray:
     """(count, count) from our coefficients to DIPY's. Exact: turning keeps each degree's span."""
     in_world = _VERTICES @ frame_axes(affine, "voxel").T
     amplitudes = sh_basis(in_world, order_from_ncoef(count))
-    return np.linalg.lstsq(_default_basis(count), amplitudes)[0].T.astype(np.float32)
+    return np.linalg.lstsq(_default_basis(count), amplitudes, rcond=None)[0].T.astype(np.float32)
 
 
 def _anisotropy(fod: np.ndarray) -> np.ndarray:

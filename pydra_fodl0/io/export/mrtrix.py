@@ -12,7 +12,7 @@ from pydra_fodl0.model.signal.voxels import gather
 from pydra_fodl0.settings import Settings
 
 _COLUMNS = 6  # degrees 0 to 10, as dwi2response writes
-_LARGEST_B0 = 10  # s/mm², in MRtrix 3.0
+_LARGEST_B0 = 10, 22.5  # s/mm²: in MRtrix 3.0, and in later releases
 _LEAST_SHELL = 3  # volumes: MRtrix ignores a smaller group, unless it is b=0
 _SPHERE = np.sqrt(4 * np.pi)  # from a mean signal to its first harmonic
 
@@ -30,7 +30,8 @@ def write(folder: Path, source: Source) -> None:
     _write_fixels(folder / "fixels", source)
     write_responses(folder, source)
     if source.is_refined:
-        tissues = five_tissues(saved.coefficients, saved.mask, source.tissues)
+        spacing = np.linalg.norm(saved.affine[:3, :3], axis=0)
+        tissues = five_tissues(saved.coefficients, saved.mask, source.tissues, spacing)
         source.write(folder / "5tt.nii.gz", gather(tissues, saved.mask))
 
 
@@ -96,10 +97,14 @@ def write_responses(folder: Path, source: Source) -> None:
 
 
 def _bvals(source: Source) -> np.ndarray:
-    """The shells as MRtrix groups them: our unweighted volumes may be none, one or two."""
+    """The shells to give ``-shells``: our unweighted volumes may be none, one or two of them.
+
+    Volumes that only some releases take for b=0 are listed only if there is no other b=0, since
+    those releases would find that shell named twice.
+    """
     unweighted = np.array(source.unweighted_bvals)
-    above = unweighted[unweighted > _LARGEST_B0]
-    zero = [0] if len(above) < len(unweighted) else []
+    zero = [0] if np.any(unweighted <= _LARGEST_B0[0]) else []
+    above = unweighted[unweighted > _LARGEST_B0[1]] if zero else unweighted
     low = [above.mean()] if len(above) >= _LEAST_SHELL else []
     return np.array([*zero, *low, *source.shells])
 

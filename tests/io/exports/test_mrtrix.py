@@ -4,6 +4,11 @@ import pytest
 from dipy.io.peaks import load_pam
 from nibabel.processing import resample_from_to
 
+from pydra_fodl0 import Response
+from pydra_fodl0.io.export.mrtrix import write_responses
+from pydra_fodl0.io.export.source import Source
+from pydra_fodl0.model.segmentation import TissueSignals
+from pydra_fodl0.model.signal.sphere import half_sphere
 from pydra_fodl0.model.signal.voxels import gather
 from pydra_fodl0.settings import EXPORTS, Settings
 from pydra_fodl0.stages.exports import file_names, write_exports
@@ -72,3 +77,28 @@ def test_a_fit_without_a_fibre_exports_empty_files(source_with, method, tmp_path
     written = {path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*.*")}
     foretold = set(file_names(Settings(method=method, exports=EXPORTS)))
     assert written <= foretold and (method == "refined" or written == foretold)
+
+
+@pytest.mark.parametrize("largest_b0", [10, 22.5])
+@pytest.mark.parametrize("low", [[0, 15, 15, 15], [15] * 4, [0, 40, 40, 40], [5, 5, 15, 20]])
+def test_the_listed_shells_suit_each_release_of_mrtrix(low, largest_b0, mrtrix, tmp_path):
+    response, tissues = Response([1000], [1.7e-3], [0.3e-3], 100), np.array([[1, 0.45], [3, 0.15]])
+    write_responses(tmp_path, Source(None, response, [1000], low, TissueSignals(*tissues)))
+    bvals = np.array([*low, *[1000] * 30])
+    np.savetxt(tmp_path / "dwi.b", np.c_[half_sphere(34), bvals])
+    water = 300 * np.exp(-3e-3 * np.where(bvals < 50, bvals - min(low), bvals))
+    nib.save(nib.Nifti1Image(np.tile(water, (2, 2, 2, 1)), np.eye(4)), tmp_path / "dwi.nii")
+    shells = (tmp_path / "response.txt").read_text().splitlines()[0].removeprefix("# Shells: ")
+    names = "dwi.nii", "response.txt", "wm.nii", "response_csf.txt", "csf.nii"
+    options = (
+        "-grad",
+        tmp_path / "dwi.b",
+        "-shells",
+        shells,
+        "-config",
+        "BZeroThreshold",
+        largest_b0,
+    )
+    mrtrix("dwi2fod", "msmt_csd", *(tmp_path / name for name in names), *options)
+    found = nib.load(tmp_path / "csf.nii").get_fdata() * np.sqrt(4 * np.pi)
+    np.testing.assert_allclose(found, 1, atol=0.05)
