@@ -1,128 +1,122 @@
-"""The whole command beside MRtrix and DIPY, and where its time goes."""
+"""The whole command beside MRtrix, SS3T-CSD and another release."""
 
+import json
+import shutil
 import statistics
-import sys
+import subprocess
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
-from dipy.core.gradients import gradient_table
-from dipy.data import default_sphere
-from dipy.reconst.rumba import RumbaSDModel
+import nibabel as nib
+import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmark.bench import CORES, Bench, Row, timed
-from pydra_fodl0 import Settings
-from pydra_fodl0.io.read.arrays import prepare_voxels
-from pydra_fodl0.model.fit import fit_voxels
+from benchmark.bench import CORES, PROGRAM, Bench, Row, tables, timed
+from study import ours
 from study.mrtrix import Mrtrix
 from study.peers import deconvolve_msmt, load_series
+from study.records import Folders
 from study.simulated import Bundles
-from study.trials.sources import sample
+from study.subsets import sample
+from study.trials.rescans import ss3t
+
+_SUBJECTS = 4
+_SAMPLE = 4000  # voxels that a slow peer is timed on
 
 
-def brains_against_mrtrix(bench: Bench) -> Iterator[Row]:
-    """A short scan has fewer voxels and directions, so start-up weighs more."""
-    yield from _against_mrtrix(bench, "Long scan", bench.long_brain, {"fa": 16}, 4)
-    yield from _against_mrtrix(bench, "Short scan", bench.short_brain, {"fa": None}, 2.5)
+def long_scan(bench: Bench) -> Iterator[Row]:
+    """One fit."""
+    yield from _against_mrtrix(bench, "Long scan", bench.long_brain, 16, 4)
+    yield from _against_other(bench, "Long scan", bench.time_fit(bench.long_brain), 1)
 
 
-def phantom_against_mrtrix(bench: Bench) -> Iterator[Row]:
-    """Half of the phantom's voxels hold no fibre, which flatters us."""
-    yield from _against_mrtrix(bench, "Phantom", bench.scan, {"fa": 8, "tournier": 8}, 2)
+def short_scan(bench: Bench) -> Iterator[Row]:
+    """It has fewer voxels and directions, so start-up weighs more."""
+    yield from _against_mrtrix(bench, "Short scan", bench.short_brain, None, 2.5)
 
 
 def _against_mrtrix(
-    bench: Bench, name: str, scan: Path, chains: dict[str, float | None], alone: float
+    bench: Bench, name: str, scan: Path, whole: float | None, alone: float
 ) -> Iterator[Row]:
-    """MRtrix is handed our mask for nothing, and writes without compression.
+    """`whole` is the target against the chain, and `alone` that against CSD."""
+    seconds, chain = bench.time_fit(scan)[0], bench.time_chain(scan)
+    for peer, parts, target in ("MRtrix's chain", chain, whole), ("CSD alone", chain[1:2], alone):
+        timings = f"{seconds:.2f} s and {' + '.join(f'{part:.1f}' for part in parts)} s"
+        yield Row(f"{name}, against {peer}", timings, sum(parts) / seconds, "times", least=target)
 
-    `chains` has the target for each algorithm of ``dwi2response``, and `alone` that for CSD alone.
-    """
-    ours = bench.time_fit(scan)
-    stem = str(scan).removesuffix(".gz").removesuffix(".nii")
-    series = scan, "-fslgrad", f"{stem}.bvec", f"{stem}.bval"
-    options = "-mask", bench.out / "mask.nii.gz", "-nthreads", CORES, "-force"
-    responses = {n: bench.run("dwi2response", n, *series, "response.txt", *options) for n in chains}
-    fod = bench.run("dwi2fod", "csd", *series, "response.txt", "fod.mif", *options)
-    peaks = bench.run("sh2peaks", "fod.mif", "peaks.mif", *options)
-    peers = [
-        (f"`dwi2response {n}`, `dwi2fod csd` and `sh2peaks`", (responses[n], fod, peaks), target)
-        for n, target in chains.items()
-    ]
-    for peer, parts, target in (*peers, ("`dwi2fod csd` alone", (fod,), alone)):
-        timings = f"{ours:.2f} s and {' + '.join(f'{part:.1f}' for part in parts)} s"
-        yield Row(f"{name}, against {peer}", timings, sum(parts) / ours, "times", least=target)
+
+def _against_other(bench: Bench, name: str, times: list[float], target: float) -> Iterator[Row]:
+    if bench.other:
+        said = subprocess.check_output([*PROGRAM, "--version"], cwd=bench.other, text=True)
+        measure, timings = f"{name}, against release {said.split()[-1]}", "{:.2f} s and {:.2f} s"
+        yield Row(measure, timings.format(*times), times[1] / times[0], "times", least=target)
+
+
+def bids_study(bench: Bench) -> Iterator[Row]:
+    """Copies of the long scan, each shifted by a voxel more, so that no result can be reused."""
+    chain, root = sum(bench.time_chain(bench.long_brain)), bench.folder / "bids"
+    image = nib.load(bench.long_brain)
+    for number in range(_SUBJECTS):
+        scan = root / f"sub-{number}" / "dwi" / f"sub-{number}_dwi.nii.gz"
+        scan.parent.mkdir(parents=True)
+        nib.Nifti1Image(np.roll(image.dataobj, number, 1), None, image.header).to_filename(scan)
+        for table, copy in zip(tables(bench.long_brain), tables(scan), strict=True):
+            shutil.copyfile(table, copy)
+    description = {"Name": "Benchmark", "BIDSVersion": "1.10.0"}
+    (root / "dataset_description.json").write_text(json.dumps(description))
+
+    def command() -> list:
+        shutil.rmtree(bench.out, ignore_errors=True)
+        return [*PROGRAM, "bids", root, bench.out, "participant", "--no-report", "--nprocs", CORES]
+
+    times = [seconds / _SUBJECTS for seconds in bench.in_turn(command, 1)]
+    name, timings = "Each of four long scans in a BIDS study", f"{times[0]:.2f} s and {chain:.1f} s"
+    yield Row(f"{name}, against MRtrix's chain", timings, chain / times[0], "times", least=20)
+    yield from _against_other(bench, name, times, 1)
+
+
+def against_ss3t(bench: Bench) -> Iterator[Row]:
+    """It takes minutes, so it is timed on a sample of our mask, and scaled."""
+    scan = bench.short_brain
+    seconds, image = bench.time_fit(scan)[0], nib.load(bench.mask(scan))
+    mask, path = image.get_fdata() > 0, bench.folder / "sample.nii"
+    chosen = sample(mask, _SAMPLE)
+    nib.Nifti1Image(chosen.astype(np.uint8), None, image.header).to_filename(path)
+    theirs = timed(lambda: ss3t(scan, *tables(scan), path, CORES)) * mask.sum() / chosen.sum()
+    timings = f"{seconds:.2f} s and {theirs:.0f} s"
+    yield Row("Short scan, against SS3T-CSD", timings, theirs / seconds, "times")
 
 
 def against_msmt(bench: Bench) -> Iterator[Row]:
-    """Our time includes calibration. MRtrix is handed responses from the true tissues."""
+    """Our time includes calibration. MRtrix is handed true responses, and timed on a sample."""
     shells = ((1000, 90), (2000, 90), (3000, 90))
     source = Bundles(seed=1, shells=shells, shape=(bench.side // 2,) * 3, spread=15)
-    scan = source.build(bench.folder)["scan"]
-    arrays = scan.data, scan.bvals, scan.bvecs
-    voxels, _ = prepare_voxels(*arrays, affine=scan.affine, frame="world", mask=scan.mask)
+    scan = source.build(Folders(bench.folder, bench.folder))["scan"]
     with threadpool_limits(1):
-        ours = bench.time_call(lambda: fit_voxels(replace(voxels), Settings(), threads=CORES))
-    mrtrix = Mrtrix(bench.folder, scan.affine)
+        seconds = bench.time_call(lambda: ours.fit(scan, threads=CORES))
+    mrtrix, chosen = Mrtrix(bench.folder, scan.affine), sample(scan.scored, _SAMPLE)
     load_series(scan, mrtrix, sample(scan.scored, 1))
     pairs = [f"{name}.{kind}" for name in deconvolve_msmt(scan, mrtrix) for kind in ("txt", "mif")]
-    theirs = bench.run("dwi2fod", "msmt_csd", "dwi.mif", *pairs, "-nthreads", CORES, "-force")
-    measure = "Three shells of 90 directions, the fit alone against `dwi2fod msmt_csd`"
-    yield Row(measure, f"{ours:.2f} s and {theirs:.1f} s", theirs / ours, "times", least=40)
-
-
-def against_rumba(bench: Bench) -> Iterator[Row]:
-    """RUMBA-SD's fit alone on one slice: vectorised, on a half sphere, at its 600 iterations."""
-    phantom, ours = bench.phantom, bench.seconds / bench.side**3
-    table = gradient_table(phantom.bvals, bvecs=phantom.bvecs)
-    model = RumbaSDModel(table, voxelwise=False, sphere=default_sphere)
-    with threadpool_limits(CORES):
-        theirs = timed(lambda: model.fit(phantom.data[:, :, [bench.side // 2]])) / bench.side**2
-    timings = f"{ours * 1e6:.1f} and {theirs * 1e6:.0f} µs a voxel"
-    yield Row("Phantom, against RUMBA-SD", timings, theirs / ours, "times", least=50)
-
-
-def inside_the_run(bench: Bench) -> Iterator[Row]:
-    """The fit is timed in memory with its kernels loaded; all else in the command is overhead."""
-    phantom = bench.phantom
-    arrays = phantom.data, phantom.bvals, phantom.bvecs
-    voxels, _ = prepare_voxels(*arrays, affine=phantom.affine, frame="world")
-    rounds = []
-    with threadpool_limits(1):
-        # In turn, so that a drifting machine slows all alike. The first round is not counted.
-        for _ in range(2 * bench.repeats + 1):
-            fits = [
-                timed(partial(fit_voxels, replace(voxels), Settings(), threads=n))
-                for n in (1, CORES)
-            ]
-            rounds.append([*fits, bench.run(*bench.fit_command(bench.scan))])
-    one, two, whole = map(statistics.median, zip(*rounds[1:], strict=True))
-    timings = f"{two:.2f} s and {one:.2f} s"
-    yield Row("Two threads against one, in the fit", timings, one / two, "times", least=1.8)
-    measure, timings = (
-        "Start-up, Pydra, reading and writing",
-        f"{whole - two:.2f} s of {whole:.2f} s",
-    )
-    yield Row(measure, timings, 100 * (1 - two / whole), "%", most=100 / 3)
+    options = "-mask", mrtrix.write("sample.nii", chosen), "-nthreads", CORES, "-force"
+    theirs = bench.run("dwi2fod", "msmt_csd", "dwi.mif", *pairs, *options)
+    theirs *= scan.scored.sum() / chosen.sum()
+    measure = "Three shells of 90 directions, in memory, against MSMT-CSD"
+    yield Row(measure, f"{seconds:.2f} s and {theirs:.1f} s", theirs / seconds, "times")
 
 
 def report(bench: Bench) -> Iterator[Row]:
-    """On the long scan, with and without it in turn."""
-    pairs = [
-        [bench.run(*bench.fit_command(bench.long_brain, report=wanted)) for wanted in (False, True)]
-        for _ in range(bench.repeats)
-    ]
-    plain, full = map(statistics.median, zip(*pairs, strict=True))
-    yield Row("The report", f"{full:.2f} s and {plain:.2f} s", full - plain, "s more", most=5)
+    """On the long scan."""
+    plain = bench.time_fit(bench.long_brain)[0]
+    full = bench.run(*bench.fit_command(bench.long_brain, report=True))
+    measure, timings = "Long scan with its report", f"{full:.2f} s and {plain:.2f} s"
+    yield Row(measure, timings, full - plain, "s more", most=5)
 
 
 def start(bench: Bench) -> Iterator[Row]:
     """Compiling, a first run from read-only kernels as in a container, and ``--help``."""
-    program, kernels = (sys.executable, "-m", "pydra_fodl0"), bench.folder / "kernels"
+    kernels = bench.folder / "kernels"
     yield Row(
-        "`fodl0 compile`", "", bench.run(*program, "compile", NUMBA_CACHE_DIR=str(kernels)), "s"
+        "`fodl0 compile`", "", bench.run(*PROGRAM, "compile", NUMBA_CACHE_DIR=str(kernels)), "s"
     )
     built = _stamps(kernels)
     bench.run("chmod", "-R", "a-w", kernels)
@@ -136,7 +130,7 @@ def start(bench: Bench) -> Iterator[Row]:
     usual = statistics.median(later)
     measure, timings = "First run from read-only kernels", f"{first:.2f} s and {usual:.2f} s"
     yield Row(measure, timings, first - usual, "s more", most=1)
-    seconds = statistics.median(bench.run(*program, "--help") for _ in range(bench.repeats))
+    seconds = statistics.median(bench.run(*PROGRAM, "--help") for _ in range(bench.repeats))
     yield Row("`fodl0 --help`", "", seconds, "s", most=0.3)
 
 

@@ -1,6 +1,5 @@
 """Larger scans: time against size, and peak memory."""
 
-import gzip
 import subprocess
 import time
 from collections.abc import Iterator
@@ -10,8 +9,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import psutil
+from isal import igzip
 
-from benchmark.bench import Bench, Row
+from benchmark.bench import ROOT, Bench, Row
 from pydra_fodl0.evaluation import signals
 from pydra_fodl0.evaluation.phantoms import benchmark_phantom, bundle_phantom
 from pydra_fodl0.evaluation.storage import save_phantom
@@ -22,9 +22,11 @@ _HCP_VOXELS = 900_000
 
 def tenfold(bench: Bench) -> Iterator[Row]:
     """The same anatomy on a grid with ten times the voxels."""
-    small, side = bench.seconds, int(np.ceil(bench.side * 10 ** (1 / 3)))
-    save_phantom(benchmark_phantom((side,) * 3), bench.folder / "large.nii.gz")
-    large = bench.run(*bench.fit_command(bench.folder / "large.nii.gz"))
+    side, times = int(np.ceil(bench.side * 10 ** (1 / 3))), []
+    for length in bench.side, side:
+        save_phantom(benchmark_phantom((length,) * 3), scan := bench.folder / f"{length}.nii.gz")
+        times.append(bench.time_fit(scan)[0])
+    small, large = times
     measure = f"Ten times the voxels ({side}³)"
     yield Row(measure, f"{large:.1f} s and {small:.2f} s", large / small, "times", most=11)
 
@@ -35,7 +37,9 @@ def memory(bench: Bench) -> Iterator[Row]:
     count = _write_hcp(shape, bench.folder / "hcp.nii.gz")
     start, peak = time.perf_counter(), 0
     command = bench.fit_command(bench.folder / "hcp.nii.gz", report=True)
-    with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as run:
+    with psutil.Popen(
+        command, cwd=ROOT, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as run:
         while run.poll() is None:
             with suppress(psutil.Error):
                 family = [run, *run.children(recursive=True)]
@@ -57,7 +61,7 @@ def _write_hcp(shape: list[int], path: Path) -> int:
     places = np.ix_(*(np.arange(n) % m for n, m in zip(shape, tile.mask.shape, strict=True)))
     header = nib.Nifti1Image(tile.data, tile.affine).header
     header.set_data_shape((*shape, len(tile.bvals)))
-    with gzip.open(path, "wb", compresslevel=1) as file:
+    with igzip.open(path, "wb", compresslevel=1) as file:
         header.write_to(file)
         for volume in np.moveaxis(tile.data, 3, 0):
             file.write((volume[places] * brain).tobytes("F"))

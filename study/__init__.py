@@ -1,1 +1,1 @@
-"""The paper's comparisons and the default method's targets: ``python -m study OUT``."""
+"""The default method against its peers, and the paper's comparisons: ``python -m study OUT``."""

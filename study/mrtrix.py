@@ -5,6 +5,7 @@ import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -60,6 +61,7 @@ def scratch(affine: np.ndarray) -> Iterator[Mrtrix]:
         yield Mrtrix(Path(folder), affine)
 
 
+@cache
 def version() -> str:
     """The installed release."""
     return subprocess.check_output(["mrinfo", "-version"], text=True).split()[2]

@@ -20,8 +20,11 @@ _B0 = 50
 _LOBE = np.cos(np.radians(15))
 
 
-def fit_peer(scan: Scan, peer: str, iterations: int, *, search: bool = True) -> Tree:
-    """{variant: (scored voxels, 5, 3) peaks}. The first variant is the tool's default."""
+def fit_peer(scan: Scan, peer: str, iterations: int = 600) -> Tree:
+    """{variant: (scored voxels, 5, 3) peaks}. The first variant is the tool's default.
+
+    `iterations` are RUMBA-SD's.
+    """
     if peer.startswith("rumba"):
         return {f"{iterations} iterations": _rumba(scan, iterations, use_tv=peer == "rumba-tv")}
     with scratch(scan.affine) as mrtrix:
@@ -30,8 +33,7 @@ def fit_peer(scan: Scan, peer: str, iterations: int, *, search: bool = True) -> 
             return {" + ".join(deconvolve_msmt(scan, mrtrix)): _fod_peaks(scan, mrtrix)}
         peaks = {}
         # Lower degrees suit short or noisy scans, so a search may pick them.
-        can_search = search and scan.mask is not None and scan.truth is not None
-        for lmax in (8, 6, 4) if can_search else (8,):
+        for lmax in (8, 6, 4) if scan.truth is not None else (8,):
             deconvolve_csd(scan, mrtrix, scan.bvals.max(), lmax)
             peaks[f"lmax {lmax}"] = _fod_peaks(scan, mrtrix)
         return peaks

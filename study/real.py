@@ -8,16 +8,15 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from pydra_fodl0.evaluation.scores import count_peaks
-from pydra_fodl0.model.signal.scheme import group_shells
-from pydra_fodl0.settings import DEFAULTS
 from study.mrtrix import scratch
-from study.records import Scan
-from study.simulated import ALL, RESPONSE_VOXELS, groups_by_count
+from study.records import ALL, Folders, Scan
+from study.simulated import RESPONSE_VOXELS, groups_by_count
 from study.subsets import even_halves, even_subset
 
 FULL = "full"
-COHERENT, WHITE, VENTRICLES = "FA > 0.55", "FA > 0.4", "ventricles"
 
+_B0 = 50  # s/mm²
+_SHELL_GAP = 80  # s/mm², as in MRtrix
 _CROP_FA = 0.3  # a crop is scored above it
 _TISSUE_VOXELS = 30  # for the grey-matter and CSF responses
 _SOLID_DEPTH = 20.0  # mm: deeper voxels are brain, though a bias field makes dwi2mask drop them
@@ -32,10 +31,10 @@ class Isbi:
 
     snr: int
 
-    def build(self, data: Path) -> dict[str, Scan]:
+    def build(self, folders: Folders) -> dict[str, Scan]:
         """The condition's scans by name."""
-        scan = read_scan(data / "isbi2012" / f"dwi_15dir_snr{self.snr}")
-        truth = np.load(data / "isbi2012" / "ground_truth.npz")["dirs"]
+        scan = read_scan(folders.data / "isbi2012" / f"dwi_15dir_snr{self.snr}")
+        truth = np.load(folders.data / "isbi2012" / "ground_truth.npz")["dirs"]
         tissues = {"fibre": _highest(_tensors(scan)[0], scan.scored, RESPONSE_VOXELS)}
         groups = scan.groups | groups_by_count(count_peaks(truth))
         return {"scan": replace(scan, groups=groups, tissues=tissues, truth=truth)}
@@ -48,9 +47,9 @@ class Subsampled:
     stem: str
     sizes: tuple[int, ...]
 
-    def build(self, data: Path) -> dict[str, Scan]:
+    def build(self, folders: Folders) -> dict[str, Scan]:
         """The condition's scans by name."""
-        scan = read_with_regions(data / self.stem)
+        scan = read_with_regions(folders.data / self.stem)
         unweighted, *_, outer = shell_volumes(scan)
         chosen = {FULL: outer} | {
             f"{size} directions": outer[even_subset(scan.bvecs[outer], size)] for size in self.sizes
@@ -58,53 +57,14 @@ class Subsampled:
         return {name: take_volumes(scan, [unweighted, kept]) for name, kept in chosen.items()}
 
 
-@dataclass(frozen=True)
-class Halves:
-    """Two disjoint sets of directions. They share an unweighted volume only if there is one."""
-
-    stem: str
-    every_shell: bool = False
-
-    def build(self, data: Path) -> dict[str, Scan]:
-        """The condition's scans by name."""
-        first, second = halves(read_with_regions(data / self.stem), every_shell=self.every_shell)
-        return {"first": first, "second": second}
-
-
-def halves(scan: Scan, *, every_shell: bool = True) -> tuple[Scan, Scan]:
-    """Split every shell, or only the outer one, into two evenly spread sets."""
+def halves(scan: Scan) -> tuple[Scan, Scan]:
+    """Split every shell into two evenly spread sets. A lone unweighted volume is in both."""
     unweighted, *shells = shell_volumes(scan)
     parts = [[unweighted[::2], unweighted[1::2] if len(unweighted) > 1 else unweighted]]
-    for shell in shells if every_shell else shells[-1:]:
+    for shell in shells:
         parts.append([shell[half] for half in even_halves(scan.bvecs[shell])])
     first, second = ([part[index] for part in parts] for index in (0, 1))
     return take_volumes(scan, first), take_volumes(scan, second)
-
-
-@dataclass(frozen=True)
-class Repeats:
-    """FiberCup's two acquisitions at one b-value."""
-
-    b: int
-
-    def build(self, data: Path) -> dict[str, Scan]:
-        """The condition's scans by name."""
-        return {
-            name: read_with_regions(data / "fibercup" / f"acq-{number}_b-{self.b}")
-            for number, name in enumerate(("first", "second"), start=1)
-        }
-
-
-@dataclass(frozen=True)
-class Brain:
-    """A raw whole-head scan, judged against its tensors two voxels inside MRtrix's mask."""
-
-    stem: str
-
-    def build(self, data: Path) -> dict[str, Scan]:
-        """The condition's scans by name."""
-        scan = read_scan(data / self.stem)
-        return {"scan": with_brain_regions(scan, *find_brain(scan))}
 
 
 def find_brain(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
@@ -117,21 +77,19 @@ def find_brain(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
     return brain | (depth > _SOLID_DEPTH) & (s0 > _BONE * np.median(s0[brain])), depth
 
 
-def with_brain_regions(scan: Scan, brain: np.ndarray, depth: np.ndarray) -> Scan:
-    """The scan with groups, tissues and directions from its tensors, and no mask."""
+def brain_tissues(scan: Scan, brain: np.ndarray, depth: np.ndarray) -> dict[str, np.ndarray]:
+    """Voxels for the peers' responses: those of highest FA, and the core of the ventricles."""
     spacing = nib.affines.voxel_sizes(scan.affine)
     inner = ndimage.binary_erosion(brain, iterations=2)
     with scratch(scan.affine) as mrtrix:
-        fa, md, axes = mrtrix.tensors(mrtrix.write_series(scan.data, scan.bvals, scan.bvecs), inner)
+        fa, md, _ = mrtrix.tensors(mrtrix.write_series(scan.data, scan.bvals, scan.bvecs), inner)
     inner &= (fa < 1) & (md > 0)
     smooth = ndimage.gaussian_filter(md, 2 / spacing)  # so that noise does not pick the voxels
     count = round(_VENTRICLE_VOLUME / spacing.prod())
     deep = depth > _VENTRICLE_DEPTH * depth.max()
     ventricles = _highest(smooth, deep & (fa <= 0.4), count)
-    groups = {COHERENT: inner & (fa > 0.55), WHITE: inner & (fa > 0.4), VENTRICLES: ventricles}
     core = ndimage.binary_erosion(inner, iterations=2)
-    tissues = {"fibre": _highest(fa, core, RESPONSE_VOXELS), "csf": ventricles}
-    return replace(scan, groups=groups, tissues=tissues, mask=None, truth=axes[..., None, :])
+    return {"fibre": _highest(fa, core, RESPONSE_VOXELS), "csf": ventricles}
 
 
 def read_scan(stem: Path) -> Scan:
@@ -141,7 +99,7 @@ def read_scan(stem: Path) -> Scan:
     with scratch(image.affine) as mrtrix:
         text = mrtrix.run("mrinfo", dwi, "-fslgrad", bvec, bval, "-dwgrad")
     table = np.nan_to_num(np.loadtxt(text.splitlines()))
-    bvals = np.where(table[:, 3] > DEFAULTS.b0_threshold, table[:, 3].round(), 0)
+    bvals = np.where(table[:, 3] > _B0, table[:, 3].round(), 0)
     series = image.get_fdata(dtype=np.float32)
     mask = series[..., bvals == 0].min(axis=-1) > 0
     return Scan(series, bvals, table[:, :3], image.affine, {ALL: mask}, {}, mask)
@@ -186,7 +144,8 @@ def _highest(values: np.ndarray, region: np.ndarray, count: int) -> np.ndarray:
 
 def shell_volumes(scan: Scan) -> list[np.ndarray]:
     """The volumes of each shell in rising b, the unweighted ones first."""
-    shell_of = group_shells(scan.bvals)
+    levels = np.unique(scan.bvals)
+    shell_of = np.digitize(scan.bvals, levels[1:][np.diff(levels) > _SHELL_GAP])
     return [np.flatnonzero(shell_of == shell) for shell in np.unique(shell_of)]
 
 

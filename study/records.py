@@ -1,4 +1,4 @@
-"""What the study's tasks hand each other: scans, fits, and the archives that hold them."""
+"""What the parts of the study hand each other."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -6,17 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from pydra_fodl0.io.store.versioned import load_archive, save_archive
-
 Tree = dict[str, Any]
 """Arrays and numbers in nested dictionaries."""
 Row = dict[str, Any]
 """A row of the study's table."""
 
-OURS = "refined"
+OURS = "fodl0"
+ALL = "all"
+BEST = "-best"
+"""Ends the name of a peer at the setting that scores best on the same data."""
 
-_KIND = "study"
-_SEPARATOR = "|"
+
+@dataclass(frozen=True)
+class Folders:
+    """Where the stored scans are, and where what takes long is kept."""
+
+    data: Path
+    work: Path
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,37 +48,3 @@ class Scan:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "scored", np.any(list(self.groups.values()), axis=0))
-
-
-def save_tree(path: Path, tree: Tree) -> Path:
-    """Write a tree, without its Nones. Equal trees give equal bytes, which the cache relies on."""
-    return save_archive(path, _KIND, _flatten(tree, "tree"))
-
-
-def load_tree(path: Path) -> Tree:
-    """Read what `save_tree` wrote."""
-    root: Tree = {}
-    for key, value in load_archive(path, _KIND).items():
-        *parents, leaf = key.split(_SEPARATOR)
-        node = root
-        for parent in parents:
-            node = node.setdefault(parent, {})
-        node[leaf] = value
-    return root.get("tree", {})
-
-
-def save_scans(path: Path, scans: dict[str, Scan]) -> Path:
-    """Write the named scans of one condition."""
-    return save_tree(path, {name: vars(scan) | {"scored": None} for name, scan in scans.items()})
-
-
-def load_scans(path: Path) -> dict[str, Scan]:
-    """Read what `save_scans` wrote."""
-    return {name: Scan(**fields) for name, fields in load_tree(path).items()}
-
-
-def _flatten(value: Any, key: str) -> dict[str, Any]:
-    if not isinstance(value, dict):
-        return {} if value is None else {key: value}
-    branches = (_flatten(branch, key + _SEPARATOR + name) for name, branch in value.items())
-    return {name: leaf for branch in branches for name, leaf in branch.items()}

@@ -1,7 +1,6 @@
 """The study's simulated scans."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -9,9 +8,8 @@ from pydra_fodl0.evaluation import signals
 from pydra_fodl0.evaluation.phantoms import Phantom, bundle_phantom, simulate
 from pydra_fodl0.evaluation.tissue import draw_voxels, shuffle_into_volume
 from study.mrtrix import scratch
-from study.records import Scan
+from study.records import ALL, Folders, Scan
 
-ALL = "all"
 RESPONSE_VOXELS = 300
 _TRAINING_SEED = 5000  # added to a condition's seed
 
@@ -68,7 +66,7 @@ class Unrelated(Simulation):
     training: bool = False
     """Whether to add a second, smaller scan to tune on."""
 
-    def build(self, data: Path) -> dict[str, Scan]:
+    def build(self, folders: Folders) -> dict[str, Scan]:
         """The condition's scans by name."""
         scans = {"scan": self._scan()}
         if self.training:
@@ -106,7 +104,7 @@ class Bundles(Simulation):
     denoised: bool = False
     """Whether MRtrix's ``dwidenoise`` runs first."""
 
-    def build(self, data: Path) -> dict[str, Scan]:
+    def build(self, folders: Folders) -> dict[str, Scan]:
         """The condition's scans by name."""
         phantom = bundle_phantom(self.shape, tangled=self.tangled, **self.options(self.spread))
         if self.denoised:

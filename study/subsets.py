@@ -1,8 +1,33 @@
-"""Evenly spread subsets of measured directions."""
+"""Subsets: evenly spread ones of measured directions, and random ones of voxels."""
 
 from collections.abc import Callable
 
 import numpy as np
+from scipy import ndimage
+
+
+def sample(region: np.ndarray, most: int) -> np.ndarray:
+    """A fixed random choice of at most so many voxels of a mask, which spares the peers' time."""
+    chosen = np.zeros(region.shape, bool)
+    chosen.flat[np.random.default_rng(0).permutation(np.flatnonzero(region))[:most]] = True
+    return chosen
+
+
+def scatter_spots(
+    region: np.ndarray, most: int, apart: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw centres in a mask, over `apart` voxels from each other.
+
+    Returns each voxel's distance in voxels from the nearest, and that centre's number.
+    """
+    centres: list[np.ndarray] = []
+    for voxel in rng.permutation(np.argwhere(region)):
+        if len(centres) < most and all(np.linalg.norm(voxel - other) > apart for other in centres):
+            centres.append(voxel)
+    number = np.full(region.shape, -1)
+    number[tuple(np.transpose(centres))] = np.arange(len(centres))
+    distance, nearest = ndimage.distance_transform_edt(number < 0, return_indices=True)
+    return distance, number[tuple(nearest)]
 
 
 def even_subset(directions: np.ndarray, size: int) -> np.ndarray:

@@ -1,9 +1,7 @@
 """Pictures of real brains: our FODs and streamlines beside CSD's. ``tckgen`` has its defaults."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,9 +10,11 @@ from matplotlib.figure import Figure
 from nibabel.affines import apply_affine
 
 from pydra_fodl0.model.harmonics import sh_basis
-from study.conditions import CUT_BRAIN, LONG_BRAIN
+from study.conditions import CUT_BRAIN, LONG_BRAIN, select
 from study.pages.figures import save_figure
-from study.records import OURS, Scan, load_scans, load_tree
+from study.records import OURS, Folders, Scan
+from study.results import Results
+from study.run import scans_of
 from study.tracking.brains import VENTRICLES, WHITE
 from study.tracking.streamlines import Field, track
 
@@ -46,42 +46,34 @@ _WHOLE = _View("coronal", (0, 0, 5), (72, 4, 58), 1500)
 Fods = dict[str, np.ndarray]
 
 
-def draw_anatomy(jobs: Sequence[dict[str, Any]], seeds: float, out: Path) -> None:
-    """``tracks/`` for each brain, and the manual's two figures. `seeds` scales their number."""
-    for name in dict.fromkeys(job["condition"].name for job in jobs):
-        own = [job for job in jobs if job["condition"].name == name]
-        scan, fods = load_scans(own[0]["scans"])["scan"], {}
-        for job in own:
-            rows = load_tree(job["arrays"])["fod"]
-            fods[job["methods"]] = np.zeros((*scan.scored.shape, rows.shape[1]), np.float32)
-            fods[job["methods"]][scan.mask] = rows
-        (out / "tracks").mkdir(exist_ok=True)
-        if name == CUT_BRAIN:
-            title = f"16 directions at b=1000. {_CREDIT}"
-            save_figure(_whole(scan, fods, seeds, title), out / "figures" / "brain.png")
-        elif name == LONG_BRAIN:
-            save_figure(_tracts(scan, fods, seeds), out / "figures" / "anatomy.png")
-        else:
-            save_figure(_whole(scan, fods, seeds / 2, name), out / "tracks" / f"{name}.png")
+def draw_anatomy(results: Results, folders: Folders, out: Path) -> None:
+    """The manual's two pictures, from the FODs that came with the ``streamlines`` part."""
+    conditions = {condition.name: condition for condition in select(["streamlines"])}
+    scan = scans_of(conditions[LONG_BRAIN], folders)["scan"]
+    for name, draw, file in (CUT_BRAIN, _whole, "brain.png"), (LONG_BRAIN, _tracts, "anatomy.png"):
+        fods = {method: np.zeros((*scan.scored.shape, 45), np.float32) for method in _NAMES}
+        for method, fod in fods.items():
+            fod[scan.mask] = results.row("streamlines", name, method)["fod"]
+        save_figure(draw(scan, fods), out / file)
 
 
-def _whole(scan: Scan, fods: Fods, seeds: float, caption: str) -> Figure:
+def _whole(scan: Scan, fods: Fods) -> Figure:
     figure = Figure((5.5 * len(fods), 5), layout="constrained", facecolor="black")
     panels = figure.subplots(1, len(fods), squeeze=False)[0]
     for axes, (method, fod) in zip(panels, fods.items(), strict=True):
-        _streamlines(axes, scan, fod, _WHOLE, seeds)
+        _streamlines(axes, scan, fod, _WHOLE)
         axes.set_title(_NAMES[method], color="white")
-    figure.supxlabel(caption, color="silver", fontsize=9)
+    figure.supxlabel(f"16 directions at b=1000. {_CREDIT}", color="silver", fontsize=9)
     return figure
 
 
-def _tracts(scan: Scan, fods: Fods, seeds: float) -> Figure:
+def _tracts(scan: Scan, fods: Fods) -> Figure:
     figure = Figure((8 * len(fods), 9.8), layout="constrained", facecolor="black")
     panels = figure.subplots(len(_TRACTS), 2 * len(fods))
     for row, (tract, view) in zip(panels, _TRACTS.items(), strict=True):
         for index, (method, fod) in enumerate(fods.items()):
             _glyphs(row[index], scan, fod, view)
-            _streamlines(row[len(fods) + index], scan, fod, view, seeds)
+            _streamlines(row[len(fods) + index], scan, fod, view)
             for axes in row[index :: len(fods)]:
                 axes.set_title(f"{tract}: {_NAMES[method]}", color="white", fontsize=11)
     figure.supxlabel(f"64 directions at b=1000. {_CREDIT}", color="silver", fontsize=10)
@@ -101,12 +93,12 @@ def _frame(axes: Axes, scan: Scan, view: _View) -> tuple[np.ndarray, np.ndarray]
     return centre, points - centre
 
 
-def _streamlines(axes: Axes, scan: Scan, fod: np.ndarray, view: _View, seeds: float) -> None:
+def _streamlines(axes: Axes, scan: Scan, fod: np.ndarray, view: _View) -> None:
     """Seeded in the view's core or white matter, and drawn while they are in the slab."""
     centre, offsets = _frame(axes, scan, view)
     box = np.all(np.abs(offsets) <= (view.core or view.sides), axis=-1)
     field = Field(scan.affine, box if view.core else box & scan.groups[WHITE], scan.mask)
-    tracks = track(fod, field, seeds=round(view.seeds * seeds))
+    tracks = track(fod, field, seeds=view.seeds)
     steps = np.concatenate([np.stack([line[:-1], line[1:]], axis=1) for line in tracks]) - centre
     across, up, through = _PLANES[view.plane]
     steps = steps[np.abs(steps[:, 0, through]) <= 1.5 * view.sides[through]]

@@ -42,14 +42,13 @@ class Claim:
 def claims(results: Results) -> Iterator[Claim]:
     """In the paper's order."""
 
-    def series(cases: Sequence[tuple], method: str, column: str, part: str = "paper") -> np.ndarray:
+    def series(cases: Sequence[tuple], method: str, column: str) -> np.ndarray:
         """The value in each case: a condition, and a group unless it is all voxels."""
-        return np.array([results.value(part, c, method, column, *group) for c, *group in cases])
+        return np.array([results.value("paper", c, method, column, *group) for c, *group in cases])
 
     for section in (_sums, _directions, _angles, _bvalues, _noise, _beyond_two_fibres):
         yield from section(series)
-    names = results.distinct("condition", part="subsampling")
-    yield from _real(partial(series, part="subsampling"), names)
+    yield from _real(series, list(conditions.SUBSAMPLED))
 
 
 def _lead(get: Series, column: str, ours: str = _L0, l1: str = _L1) -> np.ndarray:
@@ -127,7 +126,7 @@ def _noise(series: Series) -> Iterator[Claim]:
 
 def _beyond_two_fibres(series: Series) -> Iterator[Claim]:
     def get(method: str, column: str, group: str) -> np.ndarray:
-        return series([(protocol(), group)], method, column, "unrelated")
+        return series([(conditions.UNRELATED, group)], method, column)
 
     rise = get("l2l0-k5", "pd", conditions.TWO) - get(_L0, "pd", conditions.TWO)
     yield Claim("Raising k from 3 to 5 changes nothing", "Rise in two-fibre Pd", rise, below=2)

@@ -1,50 +1,54 @@
-"""The study's tables in Markdown. docs/accuracy.md and docs/paper.md show some of them."""
+"""The study's tables in Markdown, for the README, docs/accuracy.md and docs/paper.md."""
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 from pydra_fodl0.io.atomic import write_text
-from study.conditions import CSF, GREY, ONE, PARTS, THREE, TRACKED, TWO, protocol, tracked
+from study import conditions
+from study.brain import trials as brain
+from study.conditions import CSF, GREY, ONE, THREE, TWO, protocol
 from study.pages import labels
 from study.pages.claims import Claim, claims
-from study.peers import PEERS
-from study.real import COHERENT, VENTRICLES, WHITE
-from study.records import OURS
-from study.results import Results
-from study.targets import TRUSTED_CORRELATION, TRUSTED_ERROR, targets
-from study.tracking.streamlines import ALGORITHMS
-from study.trials.maps import NO_ACT, OUR_ACT, SAME_CUTOFF, TISSUES, TRUE_ACT
-from study.trials.signals import SWOLLEN
+from study.records import ALL, OURS
+from study.results import NotRunError, Results
+from study.trials import injuries
+from study.trials.maps import LIMITS
 
-Column = tuple[str, str, str, Sequence[str]]
-"""A heading, a condition, a group, and the scores that share the cell."""
+Columns = dict[str, tuple[str, ...]]
+"""For each heading, a group and the scores that share the cell."""
 
 _BLOCK = re.compile(r"(<!-- study: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _FORMATS = dict.fromkeys(
-    ("total", "sigma_ratio", "n_plus", "n_minus", "sift2", "ratio", "worst", "correlation"), ".2f"
+    ("total", "n_plus", "n_minus", "ratio", "fod", "fixel_r", "total_r"), ".2f"
 )
-_MAIN = ("success", "angular_error", "empty")
-_COUNT = ("pd", "angular_error")
-_MARGINS = {
-    "success": 2.0,
-    "empty": 2.0,
-    "same_count": 2.0,
-    "angular_error": -0.3,
-    "median_angle": -0.3,
+_FORMATS |= {"correlation": ".3f"}
+_RESCANS: Columns = {
+    "Correlation": (ALL, "correlation"),
+    "First fibre's error (°)": (ALL, "angle"),
+    "Further fibres found / false (%)": (ALL, "further", "false"),
+    "Fixel density repeats": (ALL, "fixel_r"),
+    "Total density repeats": (ALL, "total_r"),
 }
-_PART_TITLES = {"paper": "two fibres", "isbi": "ISBI 2012", "tissues": "curved"}
+_LOBES: Columns = {
+    "Correlation": (ALL, "correlation"),
+    "Small lobes (%)": (ALL, "small"),
+    "Narrow crossings (%)": (ALL, "narrow"),
+    "False lobes": (ALL, "false"),
+    "Largest lobe's error (°)": (ALL, "angle"),
+}
 
 
 def fill_page(page: Path, tables: dict[str, str]) -> None:
     """Put each table between its ``<!-- study: name -->`` and ``<!-- end -->``."""
-    text = page.read_text(encoding="utf-8")
-    write_text(
-        page, _BLOCK.sub(lambda match: f"{match[1]}\n{tables[match[2]]}\n\n{match[3]}", text)
-    )
+
+    def filled(match: re.Match) -> str:
+        return f"{match[1]}\n{tables[match[2]]}\n\n{match[3]}" if match[2] in tables else match[0]
+
+    write_text(page, _BLOCK.sub(filled, page.read_text(encoding="utf-8")))
 
 
 def save_tables(tables: dict[str, str], path: Path) -> None:
@@ -53,241 +57,183 @@ def save_tables(tables: dict[str, str], path: Path) -> None:
 
 
 def make_tables(results: Results) -> dict[str, str]:
-    """Every table by name, from the results of all parts."""
-    return _tracking_tables(results) | _density_tables(results) | _voxel_tables(results)
+    """By name, the tables whose parts were run."""
+    tables = {}
+    for name, make in TABLES.items():
+        with suppress(NotRunError):
+            tables[name] = make(results)
+    return tables
 
 
-def _tracking_tables(results: Results) -> dict[str, str]:
-    protocols = [tracked(*scheme) for scheme in TRACKED]
-    tables = {
-        name: _methods(results, "bundles", [(p, p, name, ("valid", "overlap")) for p in protocols])
-        for name in ALGORITHMS
-    }
-    others = [
-        name for name in results.distinct("condition", part="bundles") if name not in protocols
-    ]
-    return tables | {
-        "geometries": _across(results, "bundles", ("valid", "overlap"), "iFOD2", others),
-        "fibercup": _across(results, "fibercup", ("valid_seeds",), "iFOD2"),
-        "thin": _across(results, "thin", ("thin", "empty")),
-        "tracts": _across(results, "tracts", ("kept", "ends_in_white", "in_ventricle", "length")),
-        "halves": _across(results, "halves", ("same", "angle", "crossings")),
-        "prediction": _across(results, "prediction", ("error",)),
-    }
+def markdown(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A table."""
+    return "\n".join(f"| {' | '.join(row)} |" for row in (headings, ["---"] * len(headings), *rows))
 
 
-def _density_tables(results: Results) -> dict[str, str]:
-    protocols = [tracked(*scheme) for scheme in TRACKED]
-    first_act = results.distinct("condition", part="act")[0]
-    return {
-        "subjects": _cases(results, "subjects", {
-            "Damaged (0.70)": ("damaged", ["ratio"]),
-            "Intact (1.00)": ("intact", ["ratio"]),
-            "Crossing the damage (1.00)": ("crossing", ["ratio"]),
-            "Subjects needed": ("damaged", ["subjects"]),
-        }),
-        "density": _across(results, "density", ("variation", "correlation")),
-        "sift2": _across(results, "bundles", ("sift2",), "iFOD2", protocols),
-        "act": _markdown(["`tckgen` is given", "Valid / overlap"], (
-            [name, _cell(results, "act", OURS, first_act, name, ("valid", "overlap"))]
-            for name in (NO_ACT, OUR_ACT, TRUE_ACT, SAME_CUTOFF)
-        )),
-        "segments": _markdown(["Protocol", *TISSUES], (
-            [name, *(_cell(results, "act", OURS, name, tissue, ["dice"]) for tissue in TISSUES)]
-            for name in results.distinct("condition", part="act")
-        )),
-        "spread": _markdown(["Protocol", "Bias (°) / error (°) / correlation", "Trusted"], (
-            _spread(results, name) for name in results.distinct("condition", part="spread")
-        )),
-    }  # fmt: skip
+def _names(results: Results, part: str) -> list[str]:
+    if names := results.distinct("condition", part=part):
+        return names
+    raise NotRunError(part)
 
 
-def _spread(results: Results, name: str) -> list[str]:
-    get = partial(results.value, "spread", name, OURS)
-    trusted = get("error") <= TRUSTED_ERROR and get("correlation") >= TRUSTED_CORRELATION
-    cell = _cell(results, "spread", OURS, name, "all", ("bias", "error", "correlation"))
-    return [name, cell, "yes" if trusted else "no"]
+def _cell(results: Results, part: str, name: str, method: str, group: str, *scores: str) -> str:
+    values = {score: results.value(part, name, method, score, group) for score in scores}
+    shown = [format(v, _FORMATS.get(s, ".1f")) for s, v in values.items() if not math.isnan(v)]
+    return " / ".join(shown) or "-"
 
 
-def _voxel_tables(results: Results) -> dict[str, str]:
-    def by_condition(part: str, *scores: str) -> list[Column]:
-        return [(name, name, "all", scores) for name in results.distinct("condition", part=part)]
+def _across(part: str, group: str, *scores: str) -> Callable[[Results], str]:
+    """A row for each condition and a column for each method."""
 
-    def by_group(groups: Iterable[str], *scores: str) -> list[Column]:
-        return [(group, protocol(), group, scores) for group in groups]
+    def make(results: Results) -> str:
+        cell, methods = partial(_cell, results, part), results.distinct("method", part=part)
+        rows = (
+            [labels.condition(name), *(cell(name, method, group, *scores) for method in methods)]
+            for name in _names(results, part)
+        )
+        return markdown(["Data", *map(labels.method, methods)], rows)
 
-    fibres = by_group((ONE, TWO, THREE), *_COUNT)
-    basic = fibres + by_group((GREY, CSF), "empty")
-    mixed = by_group(results.distinct("group", part="mixtures")[1:], "success", "angular_error")
-    baselines = ("l2l0-k3", "l2l0-k5", "l2l1", "l2l2")
-    subsets = [
-        (f"{labels.condition(name)}, {group}", name, group, (*_COUNT, "total"))
-        for name in results.distinct("condition", part="subsampling")
-        for group in ("30 directions", "20 directions")
-    ]
-    spreads = results.distinct("group", part="dispersion")[1:]
-    return {
-        "claims": _markdown(
-            ["Claim", "Verdict", "Test", "Measured", "Cases"], map(_claim, claims(results))
-        ),
-        "standard": _methods(results, "paper", _standard_columns()),
-        "losses": _methods(results, "unrelated", basic, only=baselines),
-        "subsampling": _methods(results, "subsampling", subsets),
-        "unrelated": _methods(results, "unrelated", basic, without=baselines),
-        "mixtures": _methods(results, "mixtures", mixed),
-        "curved": _methods(results, "curved", by_condition("curved", *_MAIN)),
-        "tissues": _methods(results, "tissues", by_condition("tissues", *_MAIN)),
-        "isbi": _methods(results, "isbi", by_condition("isbi", *_MAIN[:2])),
-        "agreement": _cases(results, "agreement", {
-            "Same count (%)": ("all", ["same_count"]),
-            "Angle (°)": ("all", ["angular_error"]),
-            "0 / 1 / 2 / 3 / more fibres (%)": ("all", [f"found_{n}" for n in range(5)]),
-        }),
-        "brains": _cases(results, "brains", {
-            f"Angle to the tensor at {COHERENT} (°)": (COHERENT, ["median_angle"]),
-            f"Empty at {WHITE} (%)": (WHITE, ["found_0"]),
-            "Ventricles empty (%)": (VENTRICLES, ["found_0"]),
-        }),
-        "dispersion": _cases(results, "dispersion", {s: (s, ["success"]) for s in spreads}),
-        "noise": _cases(results, "noise", {
-            "Level over the scan's true one": ("all", ["sigma_ratio"]),
-            "Success / angle / empty": ("all", _MAIN),
-        }),
-        "oedema": _across(results, "oedema", ("success",), SWOLLEN),
-        "floors": _across(results, "floors", ("success", "sigma_ratio")),
-        "cones": _cones(results),
-        "coverage": _coverage(results),
-        "better": _markdown(["Data", "Score", "Default", "Peer", "Its value"], _better(results)),
-        "targets": _targets(results),
-    }  # fmt: skip
+    return make
 
 
-def _standard_columns() -> list[Column]:
-    scores = ("pd", "n_plus", "n_minus", "angular_error", "success", "total")
-    return [(labels.SCORES[score], protocol(), "all", [score]) for score in scores]
-
-
-def _methods(
-    results: Results,
-    part: str,
-    columns: Sequence[Column],
-    *,
-    only: Sequence[str] = tuple(labels.METHODS),
-    without: Sequence[str] = (),
-) -> str:
-    """A row for each method."""
-    methods = [m for m in results.distinct("method", part=part) if m in only and m not in without]
-    rows = (
-        [labels.METHODS[method], *(_cell(results, part, method, *c[1:]) for c in columns)]
-        for method in methods
-    )
-    return _markdown(["Method", *(column[0] for column in columns)], rows)
-
-
-def _across(
-    results: Results,
-    part: str,
-    scores: Sequence[str],
-    group: str = "all",
-    names: Sequence[str] | None = None,
-) -> str:
-    """A row for each condition and a column for each method. A dagger marks what was tuned on."""
-    names = names or results.distinct("condition", part=part)
-    methods = [
-        method
-        for method in results.distinct("method", part=part)
-        if any(math.isfinite(results.value(part, n, method, scores[0], group)) for n in names)
-    ]
-    rows = (
-        [_marked(results, part, n), *(_cell(results, part, m, n, group, scores) for m in methods)]
-        for n in names
-    )
-    return _markdown(["Data", *(labels.METHODS[method] for method in methods)], rows)
-
-
-def _marked(results: Results, part: str, name: str) -> str:
-    return labels.condition(name) + ("" if results.held_out(part, name) else " †")
-
-
-def _cases(results: Results, part: str, columns: dict[str, tuple[str, Sequence[str]]]) -> str:
+def _down(part: str, columns: Columns) -> Callable[[Results], str]:
     """A row for each method in each condition."""
-    rows = (
-        [
-            "" if index else _marked(results, part, name),
-            labels.METHODS[method],
-            *(_cell(results, part, method, name, *column) for column in columns.values()),
+
+    def make(results: Results) -> str:
+        rows = [
+            [
+                "" if index else labels.condition(name),
+                labels.method(method),
+                *(_cell(results, part, name, method, *column) for column in columns.values()),
+            ]
+            for name in _names(results, part)
+            for index, method in enumerate(results.distinct("method", part=part, condition=name))
         ]
-        for name in results.distinct("condition", part=part)
-        for index, method in enumerate(results.distinct("method", part=part, condition=name))
-    )
-    return _markdown(["Data", "Method", *columns], rows)
+        headings = ["Data", "Method", *columns]
+        first = int(len(_names(results, part)) == 1)
+        alone = results.distinct("method", part=part) == [OURS]
+        kept = [i for i in range(first, len(headings)) if not (alone and i == 1)]
+        return markdown([headings[i] for i in kept], ([row[i] for i in kept] for row in rows))
+
+    return make
 
 
-def _cell(
-    results: Results, part: str, method: str, condition: str, group: str, scores: Sequence[str]
-) -> str:
-    values = {score: results.value(part, condition, method, score, group) for score in scores}
-    if all(map(math.isnan, values.values())):
-        return "-"
-    return " / ".join(
-        "-" if math.isnan(value) else format(value, _FORMATS.get(score, ".1f"))
-        for score, value in values.items()
-    )
+def _lesions(results: Results) -> str:
+    cases = [(name, method) for name in _names(results, "lesions") for method in (OURS, "msmt")]
+
+    def cells(*column: str) -> list[str]:
+        return [_cell(results, "lesions", *case, *column) for case in cases]
+
+    rows = [[place, f"{right:.2f}", *cells(place, "ratio")] for place, right in brain.RIGHT.items()]
+    rows.append([f"{brain.SMALL}: the FOD's integral", "0.50", *cells(brain.SMALL, "fod")])
+    rows.append(["a healthy voxel's scatter (%)", "0", *cells(brain.ELSEWHERE, "scatter")])
+    return markdown(["Place", "Right", *(f"{n}: {labels.method(m)}" for n, m in cases)], rows)
 
 
-def _cones(results: Results) -> str:
+def _by_group(part: str, title: str, groups: Sequence[str], columns: dict[str, str]) -> Callable:
+    """A row for each group of the part's one condition."""
+
+    def make(results: Results) -> str:
+        cell = partial(_cell, results, part, _names(results, part)[0], OURS)
+        rows = ([group, *(cell(group, score) for score in columns.values())] for group in groups)
+        return markdown([title, *columns], rows)
+
+    return make
+
+
+def _best_peer(
+    results: Results, part: str, name: str, group: str, score: str, right: float = 1e6
+) -> tuple[str, str]:
+    """Our cell, and that of the peer nearest to the `right` value, with its name."""
+    results.row(part, name, OURS, group)
+    peers = [m for m in results.distinct("method", part=part, condition=name) if m != OURS]
+    if not peers:
+        return _cell(results, part, name, OURS, group, score), "-"
+    best = min(peers, key=lambda peer: abs(results.value(part, name, peer, score, group) - right))
+    ours, theirs = (_cell(results, part, name, method, group, score) for method in (OURS, best))
+    return ours, f"{theirs} ({labels.method(best).removesuffix(', best')})"
+
+
+def _voxels(results: Results) -> str:
+    """The conditions with peers. Each peer is at its best setting, which its usual one is among."""
     rows = (
-        [_title(part, name), _cell(results, part, "refined", name, "all", ["coverage"])]
-        for part in ("unrelated", "mixtures", "curved", "tissues", "isbi")
-        for name in results.distinct("condition", part=part)
+        [name, *_best_peer(results, "voxels", name, ALL, "success")]
+        for name in _names(results, "voxels")
+        if results.distinct("method", part="voxels", condition=name)[1:]
     )
-    return _markdown(["Data", "Fibres within their cone (%)"], rows)
+    return markdown(["Data", labels.method(OURS), "Best peer"], rows)
 
 
-def _coverage(results: Results) -> str:
-    """The range of `_cones`, for each kind of data."""
-    kinds = {
-        "Unrelated voxels": ("unrelated", "mixtures"),
-        "Curved bundles": ("curved", "tissues"),
-        "ISBI 2012 †": ("isbi",),
+def _headline(results: Results) -> str:
+    short, clinical = protocol(15, 2000, None), protocol(30, 1000, None)
+    cases = {
+        "Density in a 10 mm lesion that has lost half its fibres (right: 0.50). Simulated brain, "
+        "30 directions at b=1000": ("lesions", clinical, "10 mm, half glia", "ratio", 0.5),
+        "The same with 20 directions at b=2000":
+            ("lesions", protocol(20, 2000, None), "10 mm, half glia", "ratio", 0.5),
+        "Density of a tract thinned to 0.70, where it crosses another. Simulated, b=1000":
+            ("lesions", clinical, brain.THINNED, "ratio", 0.7),
+        "Correlation of a scan's FODs with those of three rescans. Whole brain, 20 directions":
+            ("rescans", "20dir", ALL, "correlation"),
+        "The same with 12 directions": ("rescans", "12dir", ALL, "correlation"),
+        "Correlation of fixel densities between two rescans. Whole brain, 20 directions":
+            ("rescans", "20dir", ALL, "fixel_r"),
+        "Valid streamlines, %. 27 simulated bundles, 15 directions at b=2000":
+            ("bundles", short, "iFOD2", "valid"),
+        "Seeds that give a valid streamline, %. The FiberCup phantom":
+            ("fibercup", "FiberCup 2", "iFOD2", "valid_seeds"),
+    }  # fmt: skip
+    rows = [[what, *_best_peer(results, *case)] for what, case in cases.items()]
+    return markdown(["Measure and data", labels.method(OURS), "Best peer"], rows)
+
+
+def _ablation(results: Results) -> str:
+    _names(results, "ablation")
+    columns = {
+        "Half glia / thinned tract / scatter": [
+            ("lesions", "10 mm, half glia", "ratio"),
+            ("lesions", brain.THINNED, "ratio"),
+            ("lesions", brain.ELSEWHERE, "scatter"),
+        ],
+        "Simulated brain: correlation / small / false": [
+            ("lobes", ALL, "correlation", "small", "false")
+        ],
+        **{
+            f"{labels.condition(name)}: correlation / further / false / fixels": [
+                (name, ALL, "correlation", "further", "false", "fixel_r")
+            ]
+            for name in ("20dir", "12dir")
+        },
+        "Success: curved / unrelated": [("curved", ALL, "success"), ("unrelated", ALL, "success")],
     }
-    rows = []
-    for kind, parts in kinds.items():
-        cases = [(part, n) for part in parts for n in results.distinct("condition", part=part)]
-        shares = [results.value(*case, OURS, "coverage") for case in cases]
-        rows.append([kind, f"{min(shares):.0f} to {max(shares):.0f}"])
-    return _markdown(["Data", "Fibres within their cone (%)"], rows)
+    cell = partial(_cell, results, "ablation")
+    rows = (
+        [labels.method(method)]
+        + [" / ".join(cell(n, method, *rest) for n, *rest in parts) for parts in columns.values()]
+        for method in results.distinct("method", part="ablation")
+    )
+    return markdown(["Model", *columns], rows)
 
 
-def _better(results: Results) -> Iterator[list[str]]:
-    """Each case in which a peer leads by more than a small margin, by the first such score."""
-    for part, name, group in _compared_cases(results):
-        get = partial(results.value, part, name, group=group)
-        for score in _MARGINS:
-            if peer := _leader(get, score):
-                title = _title(part, name) + ("" if group == "all" else f": {group}")
-                ours, theirs = (f"{get(method, score):.1f}" for method in ("refined", peer))
-                yield [title, labels.SCORES[score], ours, labels.METHODS[peer], theirs]
-                break
+def _paper(columns: dict[str, tuple[str, ...]]) -> Callable[[Results], str]:
+    """A row for each method. A column has a condition before its group and scores."""
+
+    def make(results: Results) -> str:
+        _names(results, "paper")
+        first = next(iter(columns.values()))[0]
+        rows = (
+            [labels.method(m), *(_cell(results, "paper", n, m, *c) for n, *c in columns.values())]
+            for m in results.distinct("method", part="paper", condition=first)
+        )
+        return markdown(["Method", *columns], rows)
+
+    return make
 
 
-def _compared_cases(results: Results) -> Iterator[tuple[str, str, str]]:
-    groups = {part: ["all"] for part in PARTS} | {"brains": [COHERENT], "subsampling": []}
-    for part in ("unrelated", "mixtures", "dispersion"):
-        groups[part] = results.distinct("group", part=part)[1:]
-    for part in PARTS:
-        yield from product([part], results.distinct("condition", part=part), groups[part])
-
-
-def _leader(get: partial[float], score: str) -> str | None:
-    """A peer that loses the hard fibres has an easy time on the rest, and does not count."""
-    floor = get("refined", "success") - _MARGINS["success"]
-    leads = {
-        method: (get(method, score) - get("refined", score)) / _MARGINS[score]
-        for method in labels.METHODS
-        if method.startswith(PEERS) and not get(method, "success") < floor
-    }
-    return max((m for m, lead in leads.items() if lead > 1), key=leads.__getitem__, default=None)
+def _claims(results: Results) -> str:
+    if len(_names(results, "paper")) < len(conditions.select(["paper"])):
+        raise NotRunError("paper")
+    return markdown(["Claim", "Verdict", "Test", "Measured", "Cases"], map(_claim, claims(results)))
 
 
 def _claim(claim: Claim) -> list[str]:
@@ -299,20 +245,56 @@ def _claim(claim: Claim) -> list[str]:
     return [claim.statement, verdict, f"{claim.quantity}: {test}", " to ".join(ends), cases]
 
 
-def _targets(results: Results) -> str:
-    rows = []
-    for part in PARTS:
-        if judged := targets(results, part):
-            missed = [f"{name}: {t.what}" for name, t in judged if t.verdict != "met"]
-            rows.append(
-                [f"`{part}`", f"{len(judged) - len(missed)} of {len(judged)}", "; ".join(missed)]
-            )
-    return _markdown(["Part", "Targets met", "Missed"], rows)
+def _paper_tables() -> Iterator[tuple[str, Callable[[Results], str]]]:
+    count, unrelated = ("pd", "angular_error"), conditions.UNRELATED
+    scores = ("pd", "n_plus", "n_minus", "angular_error", "success", "total")
+    yield "claims", _claims
+    yield "standard", _paper({labels.SCORES[s]: (protocol(), ALL, s) for s in scores})
+    fibres = {group: (unrelated, group, *count) for group in (ONE, TWO, THREE)}
+    yield "losses", _paper(fibres | {group: (unrelated, group, "empty") for group in (GREY, CSF)})
+    subsets = {
+        f"{labels.condition(name)}, {group}": (name, group, *count, "total")
+        for name in conditions.SUBSAMPLED
+        for group in ("30 directions", "20 directions")
+    }
+    yield "subsampling", _paper(subsets)
 
 
-def _title(part: str, condition: str) -> str:
-    return f"{_PART_TITLES.get(part, part)}, {labels.condition(condition)}"
-
-
-def _markdown(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (headings, ["---"] * len(headings), *rows))
+TABLES: dict[str, Callable[[Results], str]] = {
+    "headline": _headline,
+    "lesions": _lesions,
+    "injuries": _down("injuries", {
+        "In the spots (0.50)": (injuries.SPOTS, "ratio"),
+        "Beside an infarct (1.00)": (injuries.INFARCT, "ratio"),
+        "Beside oedema (1.00)": (injuries.OEDEMA, "ratio"),
+    }),
+    "subjects": _down("subjects", {
+        "Damaged (0.70)": ("damaged", "ratio"),
+        "Intact (1.00)": ("intact", "ratio"),
+        "Crossing the damage (1.00)": ("crossing", "ratio"),
+        "Subjects needed": ("damaged", "subjects"),
+    }),
+    "rescans": _down("rescans", _RESCANS),
+    "halves": _across("halves", ALL, "same", "angle", "crossings"),
+    "lobes": _down("lobes", _LOBES),
+    "cones": _by_group("lobes", "Cones", brain.THIRDS, {
+        "Median cone (°)": "cone", "Median error (°)": "angle", "Within the cone (%)": "coverage"
+    }),
+    "voxels": _voxels,
+    "iFOD2": _across("bundles", "iFOD2", "valid", "overlap"),
+    "SD_STREAM": _across("bundles", "SD_STREAM", "valid", "overlap"),
+    "fibercup": _across("fibercup", "iFOD2", "valid_seeds"),
+    "streamlines": _down("streamlines", {
+        "Seeds that give 10 mm": (ALL, "kept"),
+        "An end in white matter": (ALL, "ends_in_white"),
+        "Enter a ventricle": (ALL, "in_ventricle"),
+        "Mean length (mm)": (ALL, "length"),
+    }),
+    "tissues": _down("tissues", {"Grey share (%)": (ALL, "grey"), "Holes (%)": (ALL, "holes")}),
+    "act": _by_group("act", "`tckgen` is given", LIMITS, {"Valid": "valid", "Overlap": "overlap"}),
+    "dispersion": _down("dispersion", {
+        "Bias (°)": (ALL, "bias"), "Error (°)": (ALL, "error"), "Correlation": (ALL, "correlation")
+    }),
+    "ablation": _ablation,
+    **dict(_paper_tables()),
+}  # fmt: skip

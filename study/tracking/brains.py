@@ -13,10 +13,11 @@ from study.records import Scan
 from study.subsets import even_subset
 from study.tracking.streamlines import Field
 
-WHITE, VENTRICLES = "white matter", real.VENTRICLES
+WHITE, VENTRICLES = "white matter", "ventricles"
 
 _SMOOTHING = 0.7  # voxels
 _WHITE_FA, _WHITE_MD = 0.3, 1.1e-3
+_GREY_FA, _GREY_MD = 0.15, (1.0, 1.3)  # the latter over white matter's
 _FLUID_SHARE = 0.75  # of the way from white matter's diffusivity to that of the ventricles' core
 _VENTRICLE_DEPTH = 0.5  # of the greatest depth
 
@@ -25,10 +26,11 @@ def read_brain(stem: Path) -> Scan:
     """A whole head. Its `mask` is MRtrix's, and its groups are `WHITE` and `VENTRICLES`.
 
     White matter has FA over 0.3 and MD under 0.0011 after smoothing, two voxels inside the mask.
+    Grey matter, among the `tissues`, has FA under 0.15 and about the diffusivity of white matter.
     """
     scan = real.read_scan(stem)
     brain, depth = real.find_brain(scan)
-    tissues = real.with_brain_regions(scan, brain, depth).tissues
+    tissues = real.brain_tissues(scan, brain, depth)
     inner = ndimage.binary_erosion(brain, iterations=2)
     smooth = ndimage.gaussian_filter(scan.data, (*[_SMOOTHING] * 3, 0))
     with scratch(scan.affine) as mrtrix:
@@ -37,6 +39,7 @@ def read_brain(stem: Path) -> Scan:
     low, high = np.median(md[white]), np.median(md[tissues["csf"]])
     fluid = (md > low + _FLUID_SHARE * (high - low)) & (depth > _VENTRICLE_DEPTH * depth.max())
     ventricles = ndimage.binary_propagation(tissues["csf"] & fluid, mask=fluid)
+    tissues["grey"] = inner & (fa < _GREY_FA) & (md > _GREY_MD[0] * low) & (md < _GREY_MD[1] * low)
     groups = {WHITE: white & ~ventricles, VENTRICLES: ventricles}
     return replace(scan, groups=groups, tissues=tissues, mask=brain)
 
@@ -53,12 +56,11 @@ def brain_field(scan: Scan) -> Field:
     return Field(scan.affine, scan.groups[WHITE], scan.mask)
 
 
-def hold_out(scan: Scan, share: float) -> tuple[Scan, Scan]:
-    """The scan cut evenly to a share of each shell, and the weighted volumes that this left out."""
+def cut_down(scan: Scan, share: float) -> Scan:
+    """The scan with an evenly spread share of each shell."""
     unweighted, *shells = real.shell_volumes(scan)
     kept = [shell[even_subset(scan.bvecs[shell], round(share * len(shell)))] for shell in shells]
-    rest = [np.setdiff1d(*pair) for pair in zip(shells, kept, strict=True)]
-    return real.take_volumes(scan, [unweighted, *kept]), real.take_volumes(scan, rest)
+    return real.take_volumes(scan, [unweighted, *kept])
 
 
 def agreement(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
@@ -73,8 +75,3 @@ def agreement(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
         "angle": scores.angular_error,
         "crossings": 100 * mean(np.append(count_peaks(first), count_peaks(second)) > 1),
     }
-
-
-def prediction_error(predicted: np.ndarray, measured: np.ndarray) -> float:
-    """The median over voxels of the RMS error of (voxels, volumes) raw signal."""
-    return float(np.median(np.sqrt(np.mean(np.square(predicted - measured), axis=1))))

@@ -1,18 +1,19 @@
-"""MRtrix's FODs, peaks and predictions, with responses from the scan's `tissues`."""
+"""MRtrix's FODs, peaks and fixels, with responses from the scan's `tissues`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from dipy.core.geometry import cart2sphere
-from dipy.reconst.shm import real_sh_tournier
 
 from pydra_fodl0.evaluation.scores import drop_small_peaks
-from study.mrtrix import Mrtrix, scratch
+from study.mrtrix import scratch
 from study.peers import deconvolve_csd, deconvolve_msmt, load_series
 from study.records import Scan
+from study.subsets import sample
 
-FOD_PEERS = ("csd", "msmt", "denoised-csd")
 RELATIVE_PEAK = 0.3
+
+_NORMALISED = 2000  # voxels of all tissues, for mtnormalise
 
 
 def peer_fod(scan: Scan, peer: str, within: np.ndarray, lmax: int = 8) -> np.ndarray:
@@ -40,38 +41,30 @@ def fod_peaks(fod: np.ndarray, affine: np.ndarray, within: np.ndarray) -> np.nda
     return drop_small_peaks(peaks, RELATIVE_PEAK)
 
 
-def peer_prediction(scan: Scan, peer: str, other: Scan, within: np.ndarray) -> np.ndarray:
-    """(voxels `within`, volumes of `other`) raw signal, as ``tensor``, ``csd`` or ``msmt`` has it.
+def peer_densities(
+    scans: Sequence[Scan], within: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """MRtrix's AFD in the voxels `within`, as `study.ours.densities` gives ours.
 
-    CSD fits each shell alone. The volumes of `other` are weighted, and on the shells of `scan`.
+    MSMT-CSD with the first scan's responses, then ``mtnormalise`` and ``fod2fixel``.
     """
-    with scratch(scan.affine) as mrtrix:
-        load_series(scan, mrtrix, within)
-        if peer == "tensor":
-            mrtrix.run("dwi2tensor", "dwi.mif", "dt.nii", "-b0", "s0.nii", "-mask", "scored.nii")
-            x, y, z = other.bvecs.T
-            design = other.bvals * np.array([x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z])
-            decay = np.maximum(mrtrix.read("dt.nii")[within] @ design, 0)
-            return mrtrix.read("s0.nii")[within][:, None] * np.exp(-decay)
-        shells = np.array(mrtrix.run("mrinfo", "dwi.mif", "-shell_bvalues").split(), float)
-        shell_of = np.abs(other.bvals[:, None] - shells).argmin(axis=1)
-        tissues = deconvolve_msmt(scan, mrtrix) if peer == "msmt" else ["fibre"]
-        predicted = np.zeros((within.sum(), len(shell_of)))
-        for shell in np.unique(shell_of):
-            if peer == "csd":
-                deconvolve_csd(scan, mrtrix, shells[shell], 8)
-            row, bvecs = shell if peer == "msmt" else 0, other.bvecs[shell_of == shell]
-            parts = [_convolve(mrtrix, name, row, within, bvecs) for name in tissues]
-            predicted[:, shell_of == shell] = np.sum(parts, axis=0)
-        return predicted
-
-
-def _convolve(
-    mrtrix: Mrtrix, tissue: str, row: int, within: np.ndarray, bvecs: np.ndarray
-) -> np.ndarray:
-    """A tissue's signal, from its FOD and one row of its response."""
-    response = np.loadtxt(mrtrix.folder / f"{tissue}.txt", ndmin=2)[row]
-    _, polar, azimuth = cart2sphere(*bvecs.T)
-    basis, _, degrees = real_sh_tournier(2 * len(response) - 2, polar, azimuth, legacy=False)
-    kernel = response[degrees // 2] * np.sqrt(4 * np.pi / (2 * degrees + 1))
-    return mrtrix.read(f"{tissue}.nii")[within].reshape(within.sum(), -1) * kernel @ basis.T
+    first, found = scans[0], []
+    assert first.mask is not None
+    spread = sample(first.mask, _NORMALISED)
+    with scratch(first.affine) as mrtrix:
+        load_series(first, mrtrix, sample(within, 1))
+        tissues = deconvolve_msmt(first, mrtrix)
+        fitted = mrtrix.write("fitted.nii", within | spread)
+        for index, scan in enumerate(scans):
+            series = mrtrix.write_series(scan.data, scan.bvals, scan.bvecs)
+            pairs = [f"{name}.{kind}" for name in tissues for kind in ("txt", "mif")]
+            mrtrix.run("dwi2fod", "msmt_csd", *series, *pairs, "-mask", fitted)
+            pairs = [f"{name}{end}" for name in tissues for end in (".mif", "_normal.nii")]
+            mrtrix.run("mtnormalise", *pairs, "-mask", mrtrix.write("spread.nii", spread))
+            mask = "-mask", mrtrix.write("within.nii", within)
+            mrtrix.run("fod2fixel", "fibre_normal.nii", f"fixels{index}", "-afd", "afd.mif", *mask)
+            mrtrix.run("fixel2peaks", f"fixels{index}/afd.mif", "afd.mif")
+            mrtrix.run("mrconvert", "afd.mif", "afd.nii", "-strides", fitted)
+            fixels = mrtrix.read("afd.nii").reshape(*within.shape, -1, 3)
+            found.append((fixels, mrtrix.read("fibre_normal.nii")[..., 0]))
+    return found

@@ -1,21 +1,18 @@
-"""Fibre density: between simulated subjects, and between halves of a real scan."""
+"""Fibre density in simulated subjects who differ in gain and bias field."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from scipy.stats import norm
 
 from pydra_fodl0.evaluation.scores import peak_lengths
-from study import real
-from study.mrtrix import scratch
-from study.peers import deconvolve_csd, deconvolve_msmt, load_series
-from study.records import OURS, Row, Scan
-from study.tracking import brains
+from study import ours
+from study.records import OURS, Folders, Row, Scan
+from study.subsets import sample
 from study.tracking.bundles import Bundles, mean_directions, scan_bundles
-from study.trials import ours
-from study.trials.sources import Geometry, sample
+from study.tracking.fods import peer_densities
+from study.trials.sources import Geometry
 
 LOSS = 0.3
 DAMAGED = (0, 7, 14, 20, 25)  # of ISBI 2013's bundles: lu_1, cc_3, cc_8, rcst_1 and lcst_1
@@ -29,9 +26,9 @@ _POWER = norm.ppf(1 - 0.001 / 2) + norm.ppf(0.8)  # 80% at a two-sided p of 0.00
 class Subjects(Geometry):
     """Two healthy subjects and a patient, alike in anatomy but not in gain, bias field or noise."""
 
-    def build(self, data: Path) -> dict[str, Scan]:
+    def build(self, folders: Folders) -> dict[str, Scan]:
         """The condition's scans by name."""
-        bundles, shells = self.bundles(data), dict(self.shells)
+        bundles, shells = self.bundles(folders), dict(self.shells)
         losses = dict.fromkeys(DAMAGED, LOSS)
         return {
             "first": scan_bundles(bundles, shells),
@@ -45,23 +42,23 @@ class PlantedLoss:
     """The patient's densities over the first subject's, with the first one's response for all."""
 
     subjects: Subjects
-    voxels: int
+    voxels: int = 10_000
 
-    def run(self, scans: dict[str, Scan], method: str, data: Path) -> Iterator[Row]:
+    def run(self, scans: dict[str, Scan], method: str, folders: Folders) -> Iterator[Row]:
         """Rows for the damaged bundles, the intact ones, and those where they cross damage.
 
         ``worst`` is the largest error of one bundle's ratio. ``subjects`` is how many each group
         needs for a t-test to find the loss in one fixel, if subjects differ only as these do.
         """
-        bundles = self.subjects.bundles(data)
+        bundles = self.subjects.bundles(folders)
         voxels, owners, axes = _lone_fixels(bundles)
         within = np.zeros(bundles.white.shape, bool)
         within.flat[voxels] = True
-        within = sample(within, 2 * self.voxels)
+        within = sample(within, self.voxels)
         voxels, owners, axes = (array[within.flat[voxels]] for array in (voxels, owners, axes))
         first, control, patient = (
             density_along(fixels.reshape(-1, *fixels.shape[3:])[voxels], axes)
-            for fixels in _densities(list(scans.values()), method, within, self.voxels // 5)
+            for fixels, _ in densities(list(scans.values()), method, within)
         )
         damaged = np.isin(owners, DAMAGED)
         crossing = ~damaged & (bundles.shares[list(DAMAGED)].sum(axis=0).flat[voxels] >= 0.25)
@@ -98,37 +95,6 @@ def _lone_fixels(bundles: Bundles) -> tuple[np.ndarray, ...]:
     return voxels[kept], owners[kept], axes[kept]
 
 
-@dataclass(frozen=True)
-class RepeatedDensity:
-    """The density along the whole scan's tensor, in two disjoint sets of the outer shell."""
-
-    directions: int
-    voxels: int
-
-    def run(self, scans: dict[str, Scan], method: str, data: Path) -> Iterator[Row]:
-        """One row: a fixel's coefficient of variation in percent, and the sets' correlation."""
-        scan = scans["scan"]
-        white = sample(scan.groups[brains.WHITE], self.voxels // 2)
-        with scratch(scan.affine) as mrtrix:
-            axes = mrtrix.tensors(mrtrix.write_series(scan.data, scan.bvals, scan.bvecs), white)[2]
-        sets = [
-            brains.hold_out(half, self.directions / count)[0]
-            if (count := np.count_nonzero(half.bvals)) > self.directions
-            else half
-            for half in real.halves(scan, every_shell=False)
-        ]
-        first, second = (
-            density_along(fixels[white], axes[white])
-            for fixels in _densities(sets, method, white, self.voxels // 5)
-        )
-        yield {
-            "variation": 100
-            * np.sqrt(np.mean((first - second) ** 2) / 2)
-            / np.mean([first, second]),
-            "correlation": np.corrcoef(first, second)[0, 1],
-        }
-
-
 def density_along(fixels: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """The length of the nearest of (n, p, 3) fixels to each of (n, 3) axes; 0 beyond 45 degrees."""
     lengths = peak_lengths(fixels)
@@ -137,40 +103,8 @@ def density_along(fixels: np.ndarray, axes: np.ndarray) -> np.ndarray:
     return lengths[nearest] * (cosines[nearest] > _SAME_FIXEL)
 
 
-def _densities(
-    scans: Sequence[Scan], method: str, within: np.ndarray, more: int
-) -> list[np.ndarray]:
-    return ours.densities(scans) if method == OURS else _afd(scans, method, within, more)
-
-
-def _afd(scans: Sequence[Scan], peer: str, within: np.ndarray, more: int) -> list[np.ndarray]:
-    """``fod2fixel``'s AFD, with the first scan's responses.
-
-    MSMT-CSD goes through ``mtnormalise``, for which `more` voxels of all tissues are fitted.
-    """
-    first, found = scans[0], []
-    assert first.mask is not None
-    spread = sample(first.mask, more)
-    with scratch(first.affine) as mrtrix:
-        load_series(first, mrtrix, sample(within, 1))
-        if peer == "msmt":
-            tissues = deconvolve_msmt(first, mrtrix)
-        else:
-            deconvolve_csd(first, mrtrix, first.bvals.max(), 8)
-            tissues = ["fibre"]
-        fitted = mrtrix.write("fitted.nii", within | spread if peer == "msmt" else within)
-        for index, scan in enumerate(scans):
-            series = mrtrix.write_series(scan.data, scan.bvals, scan.bvecs)
-            pairs = [f"{name}.{kind}" for name in tissues for kind in ("txt", "mif")]
-            algorithm, fod = "msmt_csd" if peer == "msmt" else "csd", "fibre.mif"
-            mrtrix.run("dwi2fod", algorithm, *series, *pairs, "-mask", fitted)
-            if peer == "msmt":
-                pairs = [f"{name}{end}.mif" for name in tissues for end in ("", "_normal")]
-                mrtrix.run("mtnormalise", *pairs, "-mask", mrtrix.write("spread.nii", spread))
-                fod = "fibre_normal.mif"
-            mask = "-mask", mrtrix.write("within.nii", within)
-            mrtrix.run("fod2fixel", fod, f"fixels{index}", "-afd", "afd.mif", *mask)
-            mrtrix.run("fixel2peaks", f"fixels{index}/afd.mif", "afd.mif")
-            mrtrix.run("mrconvert", "afd.mif", "afd.nii", "-strides", "fitted.nii")
-            found.append(mrtrix.read("afd.nii").reshape(*within.shape, -1, 3))
-    return found
+def densities(
+    scans: Sequence[Scan], method: str, within: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each scan's fixels and the integral of its FOD. A peer fits only the voxels `within`."""
+    return ours.densities(scans) if method == OURS else peer_densities(scans, within)

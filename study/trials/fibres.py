@@ -1,18 +1,18 @@
-"""Thin fibres in the bundle phantom, and on real scans, agreement and prediction."""
+"""Thin fibres in the bundle phantom, and whether the halves of a real scan agree."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
+from study import ours
 from study.real import halves
-from study.records import OURS, Row, Scan
+from study.records import OURS, Folders, Row, Scan
+from study.subsets import sample
 from study.tracking import brains
 from study.tracking.bundles import score_voxels
-from study.tracking.fods import fod_peaks, peer_fod, peer_prediction
-from study.trials import ours
-from study.trials.sources import Geometry, sample
+from study.tracking.fods import fod_peaks, peer_fod
+from study.trials.sources import Geometry
 
 BLUNT_CSD = "csd-lmax4"  # on a noisy scan, it repeats far better than the default degree
 
@@ -22,11 +22,11 @@ class Thin:
     """Fibres that fill 0.2 to 0.3 of a voxel, and a sample of pure grey matter."""
 
     geometry: Geometry
-    voxels: int
+    voxels: int = 5000
 
-    def run(self, scans: dict[str, Scan], method: str, data: Path) -> Iterator[Row]:
+    def run(self, scans: dict[str, Scan], method: str, folders: Folders) -> Iterator[Row]:
         """One row."""
-        bundles = self.geometry.bundles(data)
+        bundles = self.geometry.bundles(folders)
         grey = sample(bundles.grey == 1, self.voxels)
         peaks = _peaks(scans["scan"], method, grey | (bundles.white >= 0.2) & (bundles.white < 0.3))
         yield score_voxels(peaks, replace(bundles, grey=np.where(grey, 1, bundles.grey % 1)))
@@ -36,31 +36,13 @@ class Thin:
 class SameFibres:
     """Whether two halves of every shell give the same fibres, in a sample of white matter."""
 
-    voxels: int
+    voxels: int = 5000
 
-    def run(self, scans: dict[str, Scan], method: str, data: Path) -> Iterator[Row]:
+    def run(self, scans: dict[str, Scan], method: str, folders: Folders) -> Iterator[Row]:
         """One row."""
         white = sample(scans["scan"].groups[brains.WHITE], self.voxels)
         peaks = (_peaks(half, method, white)[white] for half in halves(scans["scan"]))
         yield brains.agreement(*peaks)
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """From a `share` of each shell's directions to the others, in a sample of white matter."""
-
-    share: float
-    voxels: int
-
-    def run(self, scans: dict[str, Scan], method: str, data: Path) -> Iterator[Row]:
-        """One row, with the error in the scan's units."""
-        white = sample(scans["scan"].groups[brains.WHITE], self.voxels)
-        kept, held = brains.hold_out(scans["scan"], self.share)
-        if method == OURS:
-            predicted = ours.prediction(kept, held, white)
-        else:
-            predicted = peer_prediction(kept, method, held, white)
-        yield {"error": brains.prediction_error(predicted, held.data[white])}
 
 
 def _peaks(scan: Scan, method: str, within: np.ndarray) -> np.ndarray:

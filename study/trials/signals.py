@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass
 from math import inf
-from pathlib import Path
 
 import numpy as np
 
 from pydra_fodl0.evaluation import signals
 from pydra_fodl0.evaluation.phantoms import S0, SPACING, bundle_phantom, simulate
 from pydra_fodl0.evaluation.tissue import Tissue, curved_bundles
-from study.records import Scan
-from study.simulated import ALL
+from study.records import ALL, Folders, Scan
 
 SWOLLEN = "crossings in oedema"
 MAGNITUDE, REAL, CORRECTED = NOISE_KINDS = "magnitude", "real-valued", "bias-corrected"
@@ -25,7 +23,7 @@ class Oedema:
     seed: int
     shape: tuple[int, int, int]
 
-    def build(self, data: Path) -> dict[str, Scan]:
+    def build(self, folders: Folders) -> dict[str, Scan]:
         """The condition's scans by name."""
         healthy = curved_bundles(self.shape, SPACING, seed=self.seed)
         counts = healthy.fibres.any(axis=-1).sum(axis=-1)
@@ -52,7 +50,7 @@ class Floor:
     snr: float
     kind: str
 
-    def build(self, data: Path) -> dict[str, Scan]:
+    def build(self, folders: Folders) -> dict[str, Scan]:
         """The condition's scans by name."""
         table, sigma = signals.shelled_table({self.b: 60}, 3), S0 / self.snr
         options = {"seed": self.seed, "snr": inf, "kernel": signals.tensor(), "csf_brightness": 2}

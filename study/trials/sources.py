@@ -1,12 +1,12 @@
 """The scans of the trials on tractograms and densities."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from study import real
-from study.records import Scan
+from study.records import Folders, Scan
+from study.subsets import sample as sample
 from study.tracking.brains import read_brain, read_crop
 from study.tracking.bundles import Bundles, build_bundles, scan_bundles
 
@@ -21,13 +21,13 @@ class Geometry:
     seed: int
     shells: tuple[tuple[int, int], ...]
 
-    def bundles(self, data: Path) -> Bundles:
+    def bundles(self, folders: Folders) -> Bundles:
         """The truth."""
-        return build_bundles(data / "geometries" / f"{self.name}.json", self.seed)
+        return build_bundles(folders.data / "geometries" / f"{self.name}.json", self.seed)
 
-    def build(self, data: Path) -> dict[str, Scan]:
+    def build(self, folders: Folders) -> dict[str, Scan]:
         """The condition's scans by name."""
-        return {"scan": scan_bundles(self.bundles(data), dict(self.shells))}
+        return {"scan": scan_bundles(self.bundles(folders), dict(self.shells))}
 
 
 @dataclass(frozen=True)
@@ -36,17 +36,10 @@ class Stored:
 
     stem: str
 
-    def build(self, data: Path) -> dict[str, Scan]:
+    def build(self, folders: Folders) -> dict[str, Scan]:
         """The condition's scans by name."""
         read = read_brain if self.stem.startswith("brain_") else read_crop
-        scan = read(data / self.stem)
+        scan = read(folders.data / self.stem)
         unweighted, *shells = real.shell_volumes(scan)
         kept = [unweighted, *(shell for shell in shells if len(shell) >= _LEAST_SHELL)]
         return {"scan": real.take_volumes(scan, [np.sort(np.concatenate(kept))])}
-
-
-def sample(region: np.ndarray, most: int) -> np.ndarray:
-    """A fixed random choice of at most so many voxels of a mask, which spares the peers' time."""
-    chosen = np.zeros(region.shape, bool)
-    chosen.flat[np.random.default_rng(0).permutation(np.flatnonzero(region))[:most]] = True
-    return chosen

@@ -1,135 +1,86 @@
-import contextlib
+"""The study's command, its cache, its bounds and its voxel scores."""
+
 import csv
-import io
 import re
 import shutil
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from filelock import FileLock
-from PIL import Image
 
 from pydra_fodl0.evaluation.scores import score
 from pydra_fodl0.model.signal.sphere import half_sphere
 from study import __main__ as command
-from study import conditions, digests, run
-from study.measure import measure
-from study.methods import BETAS
+from study import conditions, run
+from study.bounds import BOUNDS, Bound
 from study.pages.claims import Claim
+from study.pages.tables import TABLES
 from study.peers import PEERS, fit_peer
-from study.real import Halves
-from study.records import Scan
+from study.real import halves, read_scan
+from study.records import Folders, Scan
 from study.results import Results
 from study.simulated import Bundles, Kind, Unrelated
 from study.subsets import even_halves, even_subset
-from study.targets import Target
-from study.trials import sources
-from study.trials.voxels import Voxelwise
+from study.trials.voxels import Voxelwise, measure
 
-DOCS = Path(__file__).parents[2] / "docs"
-SLICES = dict.fromkeys(("bundles", "tracts", "subjects", "act", "thin", "spread", "brains"), 7)
-SLICES |= {"subsampling": 3}
-PEERS_KEPT = dict.fromkeys(("paper", "curved", "agreement", "halves", "fibercup"), ("csd",))
-PEERS_KEPT |= dict.fromkeys(("isbi", "brains", "mixtures", "tissues", "dispersion"), ())
-PEERS_KEPT |= dict.fromkeys(("oedema", "subsampling", "thin"), ())
+ROOT = Path(__file__).parents[2]
+PAGES = ("README.md", "docs/accuracy.md", "docs/paper.md")
 
 
-@dataclass(frozen=True)
-class Slab:
-    """A source whose scans are fitted and scored in their middle slices only."""
-
-    source: object
-    slices: int
-
-    def __getattr__(self, name):
-        return getattr(object.__getattribute__(self, "source"), name)
-
-    def build(self, data):
-        return {name: self.cut(scan) for name, scan in self.source.build(data).items()}
-
-    def cut(self, scan):
-        depth = scan.scored.shape[2]
-        kept = np.abs(np.arange(depth) - depth // 2) <= self.slices // 2
-        groups = {name: group & kept for name, group in scan.groups.items()}
-        return replace(scan, groups=groups, mask=None if scan.mask is None else scan.mask & kept)
-
-
-def select_less(*choices):
-    """Every part, target and peer, but large scans in slabs and not every peer in every part."""
-    return [
-        replace(
-            chosen,
-            source=Slab(chosen.source, slices) if slices else chosen.source,
-            peers=PEERS_KEPT.get(chosen.part, chosen.peers),
-        )
-        for chosen in conditions.select(*choices)
-        for slices in [SLICES.get(chosen.part)]
-    ]
-
-
-def test_the_quick_study_from_command_to_pages(data, mrtrix, tmp_path, monkeypatch):
-    monkeypatch.setattr(command, "select", select_less)
-    monkeypatch.setattr(sources, "build_bundles", cache(sources.build_bundles))
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        assert command.main([str(tmp_path), "--quick", "--nprocs", "2", "--data", str(data)]) == 0
-    assert re.search(r"met +L2L0 \(k=3\): sum's distance from 1: 0\.0", printed.getvalue())
-    assert "not measured" not in printed.getvalue()
-
+def test_one_part_from_command_to_page(data, mrtrix, tmp_path, monkeypatch, capsys):
+    crop = replace(next(conditions.PARTS["halves"]()), peers=("csd",))
+    monkeypatch.setitem(conditions.PARTS, "halves", lambda: [crop])
+    monkeypatch.setattr(command, "_ROOT", tmp_path)
+    (tmp_path / "docs").mkdir()
+    for page in PAGES:
+        shutil.copy(ROOT / page, tmp_path / page)
+    words = [str(tmp_path), "--parts", "halves", "--data", str(data), "--nprocs", "1", "--docs"]
+    status = command.main(words)
+    verdicts = re.findall(r"^(met|MISSED) +halves", capsys.readouterr().out, re.M)
+    assert len(verdicts) == 2 and status == ("MISSED" in verdicts)
     with (tmp_path / "study.tsv").open(encoding="utf-8") as file:
-        rows = list(csv.DictReader(file, delimiter="\t"))
-    assert {row["part"] for row in rows} == set(conditions.PARTS)
-    assert {row["method"] for row in rows} >= {*PEERS, *(f"{peer}-best" for peer in PEERS)}
-    (beta,) = {float(row["beta"]) for row in rows if row["method"] == "l2l1-tuned"}
-    assert BETAS[0] < beta < BETAS[-1]
-    coloured = np.ptp(Image.open(tmp_path / "tracks/brain_lps.png").convert("RGB"), axis=-1) > 50
-    assert all(panel.sum() > 100 for panel in np.array_split(coloured, 2, axis=1))
-
-    docs = tmp_path / "docs"
-    docs.mkdir()
-    pages = [Path(shutil.copy(DOCS / name, docs)) for name in ("accuracy.md", "paper.md")]
-    results = Results({k: number(v) for k, v in row.items()} for row in rows)
-    command.update_docs(results, tmp_path / "figures", docs)
-    text = "".join(page.read_text(encoding="utf-8") for page in pages)
-    kept = results.value("tracts", "brain_lps", "refined", "kept")
-    assert f"| --- | --- | --- |\n| Brain A † | {kept:.1f} /" in text
-    assert not re.search(r"brain_|multishell_|slices_", text)
-    shown = set(re.findall(r"\(figures/(.+?)\)", text)) - {"anatomy.png"}  # of the longest scan
-    assert shown == {path.name for path in docs.glob("figures/*")}
-    assert "## targets" in (tmp_path / "tables.md").read_text(encoding="utf-8")
+        ours, theirs = (float(row["same"]) for row in csv.DictReader(file, delimiter="\t"))
+    assert ours > theirs
+    before, after = ((root / PAGES[1]).read_text("utf-8").splitlines() for root in (ROOT, tmp_path))
+    assert any(line.startswith(f"| Crop E | {ours:.1f} /") for line in after)
+    assert len(set(after) - set(before)) <= 3  # the other parts' tables stay
 
 
-def number(cell):
-    with contextlib.suppress(ValueError):
-        return float(cell)
-    return {"n/a": None, "True": True, "False": False}.get(cell, cell)
+def test_every_table_is_on_a_page():
+    text = "".join((ROOT / page).read_text(encoding="utf-8") for page in PAGES)
+    assert set(re.findall(r"<!-- study: (\w+) -->", text)) - {"timing"} == set(TABLES)
 
 
-def test_a_change_in_our_code_leaves_the_peers_cached(mrtrix, tmp_path, monkeypatch, capsys):
-    source = Unrelated(seed=1, kinds=(Kind("one", (1,)),), count=10)
-    chosen = [conditions.Condition("tiny", source, ("l2l1",), ("csd",), Voxelwise(1), "mixtures")]
+def test_a_change_in_our_code_leaves_the_peers_cached(mrtrix, tmp_path, monkeypatch):
+    source, ran = Unrelated(seed=1, kinds=(Kind("one", (1,)),), count=10), []
+    chosen = [conditions.Condition("tiny", source, Voxelwise(), ("csd",))]
+    monkeypatch.setattr(Voxelwise, "run", lambda _, s, method, f: ran.append(method) or [{}])
 
-    def ran():
-        folders = {"data": tmp_path / "none", "work": tmp_path / "work", "out": tmp_path / "out"}
-        run.run_study(chosen, conditions.QUICK_SIZE, **folders, nprocs=1)
-        return sorted(re.findall(r"ran (\w+)", capsys.readouterr().err))
+    def methods(**options):
+        rows = run.run_conditions(chosen, Folders(tmp_path, tmp_path), **options)
+        return [row["method"] for row in rows]
 
-    assert ran() == ["csd", "l2l1"]
-    for folder in ("study", "pydra_fodl0"):
-        skipped = shutil.ignore_patterns("__pycache__")
-        shutil.copytree(digests.ROOT / folder, tmp_path / "moved" / folder, ignore=skipped)
-    monkeypatch.setattr(digests, "ROOT", tmp_path / "moved")
-    assert ran() == []
-    for changed, expected in (
-        ("pydra_fodl0/model/fit.py", ["l2l1"]),
-        ("study/methods.py", ["l2l1"]),
-        ("study/mrtrix.py", ["csd", "l2l1"]),
-    ):
-        with (tmp_path / "moved" / changed).open("a") as file:
-            file.write("CHANGED = True\n")
-        assert ran() == expected
+    assert methods(only="peers") == ran == ["csd"]
+    assert methods() == methods() == ["fodl0", "csd"] and ran == ["csd", "fodl0"]
+    monkeypatch.setattr(run, "_our_digest", lambda: "changed")
+    assert methods(only="ours") == ["fodl0", "csd"] and ran == ["csd", "fodl0", "fodl0"]
+
+
+def test_l2l0_counts_the_papers_fibres_best(tmp_path):
+    standard = conditions.select(["paper"], peers=())[0]
+    pd = Results(run.run_conditions([standard], Folders(tmp_path, tmp_path))).value
+    l0, *others = (pd("paper", standard.name, method, "pd") for method in standard.methods)
+    assert l0 <= 6 and l0 < min(others)
+
+
+@pytest.mark.parametrize(
+    "name", ["curved bundles, 15 directions", "infant", "ex vivo", "no shells"]
+)
+def test_the_default_finds_the_fibres_of_curved_bundles(name, tmp_path):
+    (chosen,) = (c for c in conditions.select(["voxels"], peers=()) if c.name.startswith(name))
+    row, *_ = run.run_conditions([chosen], Folders(tmp_path, tmp_path))
+    assert row["success"] > 95 and row["empty"] > 90
 
 
 @pytest.mark.parametrize("peer", PEERS)
@@ -146,15 +97,9 @@ def test_a_peers_best_threshold_drops_what_its_usual_one_keeps():
     truth = np.broadcast_to([1.0, 0, 0], (1, 1, 2, 1, 3))
     scan = Scan(None, None, None, None, {"all": everywhere}, {}, everywhere, truth)
     peaks = np.array([[[1, 0, 0], [0, 0.15, 0]], [[1, 0, 0], [0, 0.35, 0]]])
-    usual, best = measure({"scan": scan}, {"csd": {"scan": {"lmax 8": peaks}}})
+    usual, best = measure(scan, "csd", {"scan": {"lmax 8": peaks}})
     assert (usual["success"], best["success"]) == (50, 100)
     assert "40%" in best["setting"]
-
-
-def test_two_empty_voxels_do_not_agree():
-    fit = {"peaks": np.array([[[1.0, 0, 0]], [[0, 0, 0]]])}
-    (row,) = measure({"first": None}, {"refined": {"first": fit, "second": fit}})
-    assert (row["same_count"], row["found_0"]) == (50, 50)
 
 
 def test_subsets_are_more_even_than_random_ones():
@@ -175,39 +120,43 @@ def test_subsets_are_more_even_than_random_ones():
 
 
 def test_halves_share_no_volume(data, mrtrix):
-    halves = Halves("multishell_oblique/dwi", every_shell=True).build(data).values()
-    volumes = [volume.tobytes() for half in halves for volume in np.moveaxis(half.data, 3, 0)]
+    pair = halves(read_scan(data / "multishell_oblique/dwi"))
+    volumes = [volume.tobytes() for half in pair for volume in np.moveaxis(half.data, 3, 0)]
     assert len(set(volumes)) == len(volumes) == 102
 
 
 def test_verdicts():
-    assert [Target("", v, "≤", 5).verdict for v in (5, 5.1, np.nan)] == [
-        "met",
-        "MISSED",
-        "not measured",
-    ]
+    def verdict(*values):
+        keys = {"part": "halves", "method": "fodl0", "group": "all"}
+        results = Results(keys | {"condition": "ab"[i], "same": v} for i, v in enumerate(values))
+        return Bound("halves", "", lambda case: case("same"), 1, 5, ("a", "b")).judge(results)[0]
+
+    assert verdict(1, 5) == "met" and verdict(3) == "not measured"
+    assert {verdict(3, 5.1), verdict(0.9, 3), verdict(3, np.nan)} == {"MISSED"}
     verdicts = [Claim("", "", np.array([1, 2, 3]), above=bound).verdict for bound in (0, 1, 2)]
     assert verdicts == ["reproduced", "partly", "not reproduced"]
 
 
-def test_seeds_start_at_1000_and_only_paired_conditions_share_one():
-    chosen = conditions.select(conditions.PARTS, PEERS, conditions.FULL_SIZE)
+def test_bounds_name_conditions_that_exist_and_no_seed_is_for_tuning():
+    chosen = conditions.select([*conditions.USUAL, "paper"])
     assert min(getattr(c.source, "seed", 1000) for c in chosen) >= 1000
-    unpaired = set(conditions.SELF_CONTAINED) - {"floors"}
-    seeds = [c.source.seed for c in chosen if c.part in unpaired]
-    assert len(set(seeds)) == len(seeds)
+    names = {(c.part, c.name) for c in chosen}
+    assert {(bound.part, name) for bound in BOUNDS for name in bound.conditions} <= names
+    with (ROOT / "study/voxels_0.2.0.tsv").open(encoding="utf-8") as file:
+        released = {row["condition"] for row in csv.DictReader(file, delimiter="\t")}
+    assert released == {name for part, name in names if part == "voxels"}
 
 
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (["--docs", "--parts", "curved"], "needs the full study"),
+        (["--docs", "--peers", "csd"], "needs every condition and peer"),
         (["--data", "absent"], "absent is missing"),
-        (["--parts", "noise", "-w", "."], "another study"),
+        (["--match", "nothing"], "no condition"),
     ],
 )
-def test_refusals(words, message, mrtrix, tmp_path, monkeypatch, capsys):
+def test_refusals(words, message, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    with FileLock("study.guard"), pytest.raises(SystemExit, match="2"):
+    with pytest.raises(SystemExit, match="2"):
         command.main(["out", *words])
     assert message in capsys.readouterr().err

@@ -1,7 +1,6 @@
 """The phantoms and scores of tractograms, against closed forms and drawn streamlines."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,10 +10,9 @@ from nibabel.streamlines import ArraySequence
 from pydra_fodl0.evaluation.scores import count_peaks
 from study.tracking import brains, streamlines
 from study.tracking.bundles import Microstructure, build_bundles, scan_bundles, score_voxels
-from study.tracking.fods import peer_fod, peer_prediction
+from study.tracking.fods import peer_fod
 from study.tracking.geometry import AFFINE
 from study.trials.density import density_along
-from study.trials.sources import sample
 
 
 @pytest.fixture(scope="module")
@@ -95,16 +93,6 @@ def test_tracking_is_seeded_and_follows_the_bundles(cross, mrtrix):
     first, second = (streamlines.track(fod, field, "SD_STREAM", seeds=200) for _ in range(2))
     assert np.array_equal(first.get_data(), second.get_data())
     assert streamlines.score_bundles(first, cross, 200)["valid"] > 70
-
-
-@pytest.mark.parametrize("peer", ["csd", "msmt", "tensor"])
-def test_a_peer_predicts_clean_data(peer, cross, mrtrix):
-    scan = scan_bundles(cross, {1000: 40}, snr=1000)
-    kept, held = brains.hold_out(replace(scan, affine=np.diag([-2.0, 2, 2, 1])), 0.75)
-    assert np.abs(kept.bvecs @ held.bvecs.T).max() < 0.99
-    within = sample(cross.shares[0] > 0.99, 20)
-    predicted = peer_prediction(kept, peer, held, within)
-    assert brains.prediction_error(predicted, held.data[within]) < 0.25 * held.data[within].std()
 
 
 def test_where_streamlines_end_in_a_brain():
