@@ -1,6 +1,5 @@
 """Who takes part in a comparison of two groups, who is left out and why, and the design."""
 
-import csv
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Iterable
@@ -9,13 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pydra_fodl0.bids.participants import ABSENT, design_matrix, read_participants
+from pydra_fodl0.bids.participants import UNKNOWN, design_matrix, read_participants, read_rows
 from pydra_fodl0.bids.saved import load_failure
 from pydra_fodl0.engine.checks import check_inputs
 from pydra_fodl0.engine.request import Request
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.findings import serious
-from pydra_fodl0.io.read.source import unreadable
 from pydra_fodl0.io.read.table.folders import find_scan
 from pydra_fodl0.pipelines.fits import Fit, find_fits
 
@@ -68,7 +66,7 @@ class Study:
                 f"{self.source} needs two groups, of two or more subjects each.{reasons}"
             )
         covariates, names = design_matrix(rows, self.covariates)
-        matrix = np.c_[members, covariates]
+        matrix = np.c_[members, covariates - covariates.mean(axis=0)]
         if np.linalg.matrix_rank(matrix) < matrix.shape[1] or len(matrix) <= matrix.shape[1]:
             raise InputError(
                 f"In these {len(rows)} subjects, the groups cannot be told apart from "
@@ -92,7 +90,7 @@ def read_study(options: Namespace) -> Study:
                 raise InputError(
                     f"{study.source} has no column {column}. It has {_listed(subject.columns)}."
                 )
-            if subject.columns[column] == ABSENT:
+            if subject.columns[column] in UNKNOWN:
                 study.leave_out(subject.name, f"Its {column} is not given.")
     found = list(dict.fromkeys(subject.columns[study.group_column] for subject in study.subjects))
     study.groups = options.groups or found
@@ -109,11 +107,11 @@ def read_study(options: Namespace) -> Study:
 
 def _read_table(study: Study, options: Namespace) -> None:
     """Rows of a name, and a ``fit`` or a ``dwi``. Paths count from the table's folder."""
-    table, rows = options.source, _read_rows(options.source)
+    table, rows = options.source, read_rows(options.source)
     if options.participants or options.select:
         raise InputError(f"--participants and --select are for a BIDS folder, not for {table}.")
     kind = "fit" if rows and "fit" in rows[0] else "dwi"
-    if not all(row.get(key, ABSENT) != ABSENT for row in rows for key in ("name", kind)):
+    if not all(row.get("name") and row.get(kind) for row in rows):
         raise InputError(f"{table} needs tab-separated columns name, group, and fit or dwi.")
     if len({row.get(study.group_column) for row in rows}) < 2:
         raise InputError(f"{table} needs two groups, in its column {study.group_column}.")
@@ -125,7 +123,7 @@ def _read_table(study: Study, options: Namespace) -> None:
         if Path(name).name != name or name == "..":
             raise InputError(f"{table} has the name {name}, which cannot be that of a file.")
         if kind == "dwi":
-            mask = table.parent / row["mask"] if row.get("mask", ABSENT) != ABSENT else None
+            mask = table.parent / row["mask"] if row.get("mask", "") not in UNKNOWN else None
             out = options.out / "fits" / name
             subject.request = Request(find_scan(place), out, mask=mask, overwrite=True, label=name)
             check_inputs(subject.request)
@@ -146,9 +144,7 @@ def _read_bids(study: Study, options: Namespace) -> None:
     study.source = options.participants or _find_participants(out, next(iter(fits.values()))[0])
     participants = read_participants(study.source)
     quality = out / "group_quality.tsv"
-    states = (
-        {_entities(row["scan"]): row for row in _read_rows(quality)} if quality.exists() else {}
-    )
+    states = {_entities(row["scan"]): row for row in read_rows(quality)} if quality.exists() else {}
     for name in [*participants, *sorted(fits.keys() - participants.keys())]:
         if name not in participants or name not in fits:
             study.leave_out(name, "It has no fit." if name in participants else "It is not listed.")
@@ -166,7 +162,7 @@ def _read_bids(study: Study, options: Namespace) -> None:
         failure = load_failure(out, Path(fit.record["inputs"]["dwi"]).name.rpartition("_")[0])
         if failure or state.get("status", "fitted") != "fitted":
             study.leave_out(name, failure or state["cause"])
-        elif state.get("outlier_measures", ABSENT) != ABSENT:
+        elif state.get("outlier_measures", "") not in UNKNOWN:
             study.notes.append(
                 f"{name} stands out in {state['outlier_measures']}. It was kept, since disease "
                 "can do that. If its report shows a fault, pass it to --exclude."
@@ -179,17 +175,6 @@ def _find_participants(out: Path, fit: Fit) -> Path:
         if (folder / "participants.tsv").is_file():
             return folder / "participants.tsv"
     raise InputError(f"No participants.tsv was found for {out}. Pass it with --participants.")
-
-
-def _read_rows(path: Path) -> list[dict[str, str]]:
-    try:
-        with path.open(newline="", encoding="utf-8-sig") as file:
-            rows = list(csv.DictReader(file, delimiter="\t", restval=""))
-    except OSError as error:
-        raise unreadable(path, error) from None
-    except (UnicodeError, csv.Error):
-        raise InputError(f"{path} is no table. Save it as tab-separated UTF-8 text.") from None
-    return [{k.strip(): text.strip() or ABSENT for k, text in row.items() if k} for row in rows]
 
 
 def _entities(name: str) -> frozenset[str]:

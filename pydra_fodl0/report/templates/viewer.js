@@ -211,7 +211,7 @@ async function start() {
   function goTo(volume, slice) {
     const { normal, indices } = scene.stored, isHeld = `before-${volume}` in scene.maps;
     cursor[normal] = indices[slice] ?? cursor[normal];
-    byId("map").value = isHeld ? `before-${volume}` : scene.maps.includes("nmse") ? "nmse" : "directions";
+    byId("map").value = isHeld ? `before-${volume}` : "nmse" in scene.maps ? "nmse" : "directions";
     byId("zoom").value = 1;
     hasSticks.set(true, false);
     panes.find((pane) => pane.normal === normal).enlarge();
