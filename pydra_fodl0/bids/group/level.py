@@ -33,7 +33,7 @@ _OUTPUTS = _SELECTION, _TABLE, _SIDECAR, _PAGE, _RESPONSE = (
 
 def run_group(
     scans: Sequence[BidsScan], out: Path, selection: Selection, *, overwrite: bool, dry: bool
-) -> None:
+) -> list[Row]:
     """Check and compare the scans, and name those that need a look."""
     if not overwrite and summarises_other_scans(out, selection):
         raise InputError(
@@ -53,6 +53,7 @@ def run_group(
     else:
         _write(rows, comparison, out, selection, known, overwrite)
     _tell(rows, comparison, "nothing was written" if dry else str(out / _PAGE))
+    return rows
 
 
 def summarises_other_scans(out: Path, selection: Selection) -> bool:
