@@ -58,8 +58,9 @@ def _may_estimate(args: argparse.Namespace, scans: "list[BidsScan]") -> bool:
     is_narrowed = args.participant_label or args.session_label or args.bids_filter_file
     if not (args.overwrite and is_narrowed and saved.exists()):
         return True
-    if others := set(load_document(saved, "response").get("scans", ())) - {s.name for s in scans}:
-        print(f"{saved} is kept: it rests on {len(others)} other scans too.", file=sys.stderr)
+    others = set(load_document(saved, "response").get("scans", ())) - {s.name for s in scans}
+    if others:
+        print(f"{saved} is kept: it rests on other scans too.", file=sys.stderr)
     return not others
 
 

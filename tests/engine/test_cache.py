@@ -124,7 +124,9 @@ def test_a_scan_that_changes_while_it_is_read_is_not_cached(
     assert results(out) == expected
 
 
-@pytest.mark.parametrize("name", ["matrix.f32", "coefficients.npz", "_result.pklz", "_manifest.json"])
+@pytest.mark.parametrize(
+    "name", ["matrix.f32", "coefficients.npz", "_result.pklz", "_manifest.json"]
+)
 def test_truncated_entries_are_computed_again(scan, expected, out, work, name):
     fit(scan, out, "-w", work)
     for path in work.rglob(name):

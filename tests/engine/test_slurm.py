@@ -234,8 +234,32 @@ def test_a_fit_outlasts_the_loss_of_a_node(job_name, scan, local_peaks, capsys, 
 
 def test_a_job_that_can_never_start_is_cancelled_with_its_reason(job_name, scan, capsys):
     assert main(_command(scan, job_name, "-p brief --time=10")) == 2
-    assert "could never start (PartitionTimeLimit)" in capsys.readouterr().err
+    assert "(PartitionTimeLimit: 10:00 is over the 1:00" in capsys.readouterr().err
     assert len(_jobs(job_name, "CA")) == 1
+
+
+@pytest.mark.parametrize(
+    ("reason", "partitions", "limit", "is_hopeless"),
+    [
+        ("PartitionTimeLimit", "local,brief", "30:00", False),
+        ("PartitionConfig", "local,brief", "1:00", False),
+        ("PartitionConfig", "local", "1:00", True),
+        ("Dependency", "brief", "1-00:00:00", True),
+        ("Priority", "brief", "1:00", False),
+    ],
+)
+def test_a_job_is_given_up_only_if_none_of_its_partitions_can_take_it(
+    job_name, reason, partitions, limit, is_hopeless
+):
+    status = scheduler.Status("PENDING", reason, partitions, limit)
+    assert bool(scheduler.why_hopeless(status)) == is_hopeless
+
+
+def test_a_job_for_two_partitions_waits_its_turn_in_the_one_that_suits(job_name, tmp_path):
+    _slurm("sbatch", "-J", job_name, "-c2", "-o/dev/null", "--wrap=sleep 3")
+    worker = SlurmWorker(sbatch_args=f"-J {job_name} -p local,brief --time=30", poll_delay=0.2)
+    with Submitter(cache_root=tmp_path, worker=worker) as submit:
+        assert submit(python.define(threads)()).outputs.out == 1
 
 
 @pytest.mark.parametrize("gets_through", [False, True])
@@ -313,6 +337,48 @@ def test_the_array_runs_each_level_in_turn_on_the_chosen_scans(job_name, study, 
     logs = [log.read_text() for log in sorted(out.parent.glob("slurm-*_*.out"))]
     assert [("sub-3" in log, "study's response" in log) for log in logs] == [(0, 1), (1, 1)]
     assert len(next(out.glob("group*.tsv")).read_text().splitlines()) == 1 + 3
+
+
+def test_an_array_that_its_partition_cannot_run_is_refused_whole(job_name, study, capsys):
+    words = ["array", study, study.with_name("out"), f"--sbatch-args=-J {job_name} -p brief"]
+    assert "2:00:00 is over the 1:00" in refusal(capsys, *words, "--common-response")
+    assert not _jobs(job_name, "PD,R")
+
+
+def test_an_array_over_the_submit_limit_leaves_no_job(job_name, study, monkeypatch, capsys):
+    real = shutil.which("sbatch")
+    lines = [f'case "$*" in *--array*) ;; *) exec {real} "$@";; esac']
+    lines += ["echo 'sbatch: error: QOSMaxSubmitJobPerUserLimit' >&2; exit 1"]
+    _stand_in("sbatch", study.parent, monkeypatch, *lines)
+    words = ["array", study, study.with_name("out"), f"--sbatch-args=-J {job_name} --hold"]
+    assert "--tasks under 3" in refusal(capsys, *words, "--common-response")
+    assert _jobs(job_name, "all") == _jobs(job_name, "CA") != []
+
+
+def test_an_array_of_some_participants_keeps_the_studys_response_and_summary(
+    study, monkeypatch, capsys
+):
+    """The jobs' commands run here, as they are submitted."""
+    out, levels = study.with_name("out"), []
+
+    def run_now(script, name, arguments, fixed):
+        words = shlex.split(script.splitlines()[-1].replace("$SLURM_ARRAY_TASK_ID", "1"))
+        assert main(words[words.index("bids") :]) == 0
+        levels.append(name)
+        return "1"
+
+    monkeypatch.setattr(scheduler, "submit", run_now)
+    monkeypatch.setattr(scheduler, "check_installed", lambda: None)
+    monkeypatch.setattr(scheduler, "statuses", dict)
+    shutil.rmtree(study / "sub-1")
+    words = ["array", str(study), str(out), "--common-response", "--no-report", "--tasks=1"]
+    assert main(words) == 0
+    response = (out / "study_response.json").read_bytes()
+    assert main([*words, "--participant-label", "2", "--overwrite"]) == 0
+    assert levels[3:] == ["fodl0-participant", "fodl0-group"]
+    assert (out / "study_response.json").read_bytes() == response
+    assert (out / "group_quality.tsv").read_text().count("\tfitted\t") == 2
+    assert "is kept: it rests on" in capsys.readouterr().err
 
 
 def test_the_array_script_takes_any_range_without_gaps(job_name, study):
