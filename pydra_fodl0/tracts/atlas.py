@@ -15,7 +15,7 @@ _SAMPLE = 60_000  # points
 _STEP = 2.0  # mm
 _LARGEST = 400  # mm across: no brain is larger, and grids for it would fill the memory
 _LEAST_CONTRAST = 1.3  # of a template along the bundles, over the rest of it
-_BEYOND = 40  # mm that a brain may reach beyond its bundles
+_MARGIN = 12  # mm
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,27 +45,30 @@ def make_atlas(bundles: Sequence[Bundle], folder: Path, template: Path | None) -
             f"The bundles in {folder} span {size:,.0f} mm, which is no brain's size. They must all "
             "be in one space, in millimetres."
         )
-    grid = Grid.around(points, _STEP, _BEYOND if template else 10)
-    counts = grid.count(points, np.ones((len(points), 1)))[..., 0]
-    own = grid.smooth(counts, 2.5)
-    own /= np.percentile(grid.sample(own, points), 25)
-    white = _read_template(template, grid, points) if template else own
-    volume = np.count_nonzero(own > 0.25) * _STEP**3
+    grid = Grid.around(points, _STEP, _MARGIN)
+    white = grid.smooth(grid.count(points, np.ones((len(points), 1)))[..., 0], 2.5)
+    white /= np.percentile(grid.sample(white, points), 25)
+    volume = np.count_nonzero(white > 0.25) * _STEP**3
+    if template:
+        white, grid = _read_template(template, points)
     return Atlas(points, tangents, grid, np.clip(white, 0, 1), bool(template), volume)
 
 
-def _read_template(path: Path, grid: Grid, points: np.ndarray) -> np.ndarray:
-    """A white-matter or FA map on the grid, scaled to one in the median of the bundles."""
+def _read_template(path: Path, points: np.ndarray) -> tuple[np.ndarray, Grid]:
+    """A white-matter or FA map, on a grid around it, scaled to one in the bundles' median."""
     values, own = _read_volume(path)
     values = own.smooth(np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0), 1.3)
     level = np.median(own.sample(values, points))
-    white = own.sample(values, grid.centres())
-    if not level > max(_LEAST_CONTRAST * white.mean(), 0):
+    if not level > max(_LEAST_CONTRAST * values.mean(), 0):
         raise InputError(
             f"{path} is not bright where the atlas's bundles run. Give a white-matter or FA map "
             "in the bundles' own space, or leave out --template."
         )
-    return white / level
+    bright = transform(own.affine, np.argwhere(values > level / 2)[::5].astype(np.float32))
+    grid = Grid.around(
+        bright.clip(points.max(0) - _LARGEST, points.min(0) + _LARGEST), _STEP, _MARGIN
+    )
+    return own.sample(values, grid.centres()) / level, grid
 
 
 def read_labels(path: Path, atlas: Atlas) -> tuple[np.ndarray, Grid]:
@@ -74,8 +77,8 @@ def read_labels(path: Path, atlas: Atlas) -> tuple[np.ndarray, Grid]:
     if values.dtype.kind == "f" and not np.all(np.abs(values - np.rint(values)) < 1e-3):
         raise InputError(f"{path} has values that are not whole numbers. Give an image of labels.")
     labelled = transform(grid.affine, np.argwhere(values)[::7].astype(np.float32))
-    low, high = atlas.points.min(0) - _BEYOND, atlas.points.max(0) + _BEYOND
-    if 2 * np.count_nonzero(((labelled > low) & (labelled < high)).all(1)) <= len(labelled):
+    at = atlas.grid.indices(labelled)
+    if 2 * np.count_nonzero(((at > -5) & (at < np.add(atlas.grid.shape, 5))).all(1)) <= len(at):
         raise InputError(
             f"{path} has no labels, or most lie far from the atlas's bundles. Give a parcellation "
             "in the bundles' own space."

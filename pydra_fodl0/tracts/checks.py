@@ -83,7 +83,10 @@ def judge_registration(
     doubt = 1 / max(found.in_view, 0.1) ** 2
     checks = [
         Check(
-            "alignment", "Alignment after the affine", _figure(found.alignment), low=_ALIGNMENT[0]
+            "alignment",
+            "Alignment of the atlas with the fibres",
+            _figure(found.alignment),
+            low=_ALIGNMENT[0],
         ),
         Check(
             "size",

@@ -121,9 +121,7 @@ def fit_template(fibres: Fibres, atlas: Atlas) -> np.ndarray:
     scanned = ((at > 1) & (at < np.array(fibres.grid.shape) - 2)).all(-1).astype(np.int32)
     grids = {"static_grid2world": grid.affine, "moving_grid2world": atlas.grid.affine}
     back = imaffine.transform_centers_of_mass(static, grid.affine, atlas.white, atlas.grid.affine)
-    search = imaffine.AffineRegistration(
-        level_iters=[60, 20], sigmas=[2, 1], factors=[3, 2], verbosity=0
-    )
+    search = imaffine.AffineRegistration(level_iters=[40], sigmas=[1], factors=[2], verbosity=0)
     for kind in (transforms.RigidIsoScalingTransform3D, transforms.AffineTransform3D):
         back = search.optimize(
             static,

@@ -28,7 +28,10 @@ class Registration:
 
     warp: Warp
     alignment: float
-    """After the affine alone, which has too little freedom to make a wrong brain fit."""
+    """After the affine alone, which has too little freedom to make a wrong brain fit.
+
+    A few bundles hardly bend the warp, and are judged after it.
+    """
     mirror_gain: float
     """How much higher that is for the atlas's mirror image. NaN if that was not tried."""
     in_view: float
@@ -59,11 +62,12 @@ def register(fibres: Fibres, atlas: Atlas) -> Registration:
     field.blur(_BLURS[-1])
     some = atlas.points[:_WARP_POINTS], atlas.tangents[:_WARP_POINTS]
     warp = match_directions(sound, field, *some, warp, min(atlas.volume / _WHOLE, 1))
+    carried = warp.carry_with_tangents(*some)
     return Registration(
         warp,
-        _alignment(fibres, atlas, affine),
+        _alignment(fibres, atlas, affine) if is_ample else alignment(fibres, *carried),
         gain,
-        float(np.mean(fibres.rows_at(warp.carry(some[0])) >= 0)),
+        float(np.mean(fibres.rows_at(carried[0]) >= 0)),
         is_ample or atlas.has_template,
         fibres.positions[lost],
     )
