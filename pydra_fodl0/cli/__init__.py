@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from types import FrameType
 
 from pydra_fodl0._version import __version__
-from pydra_fodl0.cli import array, bids, compile, demo, evaluate, export, fit, pipelines
+from pydra_fodl0.cli import array, bids, compile, demo, evaluate, export, fit, pipelines, tracts
 from pydra_fodl0.engine.failures import describe
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.settings import EXPORTS
@@ -48,7 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"fodl0 {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (fit, export, bids, array, pipelines, demo, evaluate, compile):
+    for command in (fit, export, tracts, bids, array, pipelines, demo, evaluate, compile):
         command.add_parser(subparsers)
     return parser
 

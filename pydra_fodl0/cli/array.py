@@ -4,7 +4,7 @@ import argparse
 import sys
 from typing import TYPE_CHECKING, Any
 
-from pydra_fodl0.cli import bids
+from pydra_fodl0.cli import bids, tracts
 from pydra_fodl0.cli.options import request_from, whole_number
 from pydra_fodl0.errors import InputError
 
@@ -39,6 +39,7 @@ def run(args: argparse.Namespace) -> int:
     if args.dry_run:
         return bids.run(args)
     scans = bids.choose_scans(args)[0]
+    tracts.check_study(args)
     if not (response := args.common_response and _may_estimate(args, scans)):
         with_study_response(template)  # or every task would be refused, hours from now
     tasks = min(args.tasks, len({scan.participant for scan in scans}))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pydra_fodl0._version import __version__
+from pydra_fodl0.cli import tracts
 from pydra_fodl0.cli.options import add_fit_options, execution_from, request_from
 from pydra_fodl0.errors import InputError
 
@@ -66,6 +67,7 @@ def add_options(parser: argparse.ArgumentParser) -> Any:
     add_fit_options(parser).add_argument(
         *_spellings(("low-mem",)), action="store_true", help="fit only one scan at a time"
     )
+    tracts.add_study_options(parser)
     _add_borrowed(parser)
     return choice
 
@@ -75,6 +77,7 @@ def run(args: argparse.Namespace) -> int:
     if args.share and args.level != "participant":
         raise InputError(f"The {args.level} level needs every scan, so it takes no --share.")
     scans, selection = choose_scans(args)
+    reference = tracts.check_study(args)
     if args.level == "group":
         return _run_group(args, scans, selection)
     from pydra_fodl0.bids.response import run_response, with_study_response
@@ -92,7 +95,9 @@ def run(args: argparse.Namespace) -> int:
     template = with_study_response(template)
     if args.dry_run:
         return list_participants(scans, template)
-    return run_participants(scans, template, execution_from(args)) or _strict_status(args, scans)
+    fitted = run_participants(scans, template, execution_from(args))
+    measured = tracts.measure_study(args, scans, reference)
+    return fitted or measured or _strict_status(args, scans)
 
 
 def _run_group(args: argparse.Namespace, scans: "list[BidsScan]", selection: "Selection") -> int:
@@ -103,14 +108,15 @@ def _run_group(args: argparse.Namespace, scans: "list[BidsScan]", selection: "Se
     def is_taken() -> bool:
         return args.after_array and level.summarises_other_scans(args.out, selection)
 
-    overwrite, summarised = args.overwrite, scans
+    overwrite, chosen = args.overwrite, scans
     if selection != Selection() and is_taken():
         overwrite, selection = False, Selection()
-        summarised = find_scans(args.source.absolute(), selection)
+        chosen = find_scans(args.source.absolute(), selection)
     if not overwrite and is_taken():
         print(f"The summary in {args.out} is of other scans, and was kept.", file=sys.stderr)
     else:
-        level.run_group(summarised, args.out, selection, overwrite=overwrite, dry=args.dry_run)
+        rows = level.run_group(chosen, args.out, selection, overwrite=overwrite, dry=args.dry_run)
+        tracts.summarise_study(args, rows)
     return _strict_status(args, scans)
 
 

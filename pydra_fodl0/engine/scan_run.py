@@ -22,6 +22,7 @@ from pydra_fodl0.stages.exports import files_in
 from pydra_fodl0.stages.fields import FOR_MRTRIX
 from pydra_fodl0.stages.plan import stages_of
 from pydra_fodl0.tasks import journal
+from pydra_fodl0.tracts.names import RECORD as TRACTS_RECORD
 from pydra_fodl0.workflow import Fit
 
 
@@ -54,6 +55,10 @@ async def run_scan(
     stages = dict(stages_of(request.settings))
     record["timings"] = timings.account(journal.read(root), stages, time.time() - began)
     publish.publish(request, record)
+    if (request.out / request.rename(TRACTS_RECORD)).exists():
+        from pydra_fodl0.engine.results.added_tracts import warn_if_outdated  # slow to import
+
+        warn_if_outdated(request.record)
     return record
 
 

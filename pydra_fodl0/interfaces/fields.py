@@ -20,6 +20,7 @@ class _InputPath(File):
 _SCALARS = {str: traits.Str, int: traits.Int, float: traits.Float, bool: traits.Bool}
 # The class of the trait for a kind of field, and its arguments.
 _SHARED: dict[Any, tuple] = {
+    bool: (traits.Bool,),
     dict: (traits.Dict,),
     Settings: (traits.Instance, Settings),
     tuple[str, ...]: (traits.CList,),

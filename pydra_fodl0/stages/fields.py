@@ -10,6 +10,7 @@ from typing import Any
 
 from pydra_fodl0.io.names import IMAGES
 from pydra_fodl0.settings import FILES, METHODS, SETTINGS, TYPES, Settings, help_of
+from pydra_fodl0.tracts.names import HELP as TRACT_HELP
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,14 @@ FOR_MRTRIX = {
         ("response_gm", "text", "response_gm.txt", "grey matter's response for msmt_csd"),
         ("response_csf", "text", "response_csf.txt", "the response of CSF for msmt_csd"),
     ]
+}
+OF_TRACTS = {
+    "tract_table": Field("file", "tracts.tsv: a row for each bundle", "table"),
+    "tract_profiles": Field("file", "the measures along each tract, as in AFQ", "profiles"),
+    "tract_page": Field("file", "the page of the registration and the tracts", "report"),
+    "tract_record": Field("json", "the tracts' verdict, findings and checks", "record"),
+    "carried_bundles": Field("folder", "the atlas's bundles in the scan's space", is_optional=True),
+    "carried_labels": Field("image", "the parcellation on the scan's grid", is_optional=True),
 }
 
 FIELDS = {
@@ -76,6 +85,10 @@ FIELDS = {
     "strict": Field(bool, "raise InputError, once all is written, if a finding is serious"),
     "checked_summary": Field("json", "the same fit.json, which has no serious finding", "summary"),
     **FOR_MRTRIX,
+    **{name: Field("folder", TRACT_HELP[name]) for name in ("atlas", "bundles")},
+    **{name: Field("image", TRACT_HELP[name]) for name in ("template", "labels")},
+    "keep_misregistered": Field(bool, TRACT_HELP["keep_misregistered"]),
+    **OF_TRACTS,
 }
 RESULTS = (
     *(image.product or name for name, image in IMAGES.items()),

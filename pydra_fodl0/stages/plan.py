@@ -9,10 +9,11 @@ from typing import Any
 from pydra_fodl0.io.names import RECORD, images_of
 from pydra_fodl0.settings import FILES, Settings
 from pydra_fodl0.stages import calibration, exports, outputs, reconstruction, report, scan, summary
-from pydra_fodl0.stages.fields import FIELDS, FOR_MRTRIX
+from pydra_fodl0.stages.fields import FIELDS, FOR_MRTRIX, OF_TRACTS
 from pydra_fodl0.stages.options import uses
 from pydra_fodl0.stages.stage import Stage
 from pydra_fodl0.stages.strict import check_findings
+from pydra_fodl0.stages.tracts import measure_tracts
 
 
 def _is_refined(settings: Settings) -> bool:
@@ -73,7 +74,10 @@ STAGES = {
         is_needed=lambda settings: settings.report,
     ),
 }
-AFTER_FIT = {"strict": Stage("CheckFindings", check_findings, ("checked_summary",))}
+AFTER_FIT = {
+    "strict": Stage("CheckFindings", check_findings, ("checked_summary",)),
+    "tracts": Stage("MeasureTracts", measure_tracts, tuple(OF_TRACTS)),
+}
 """Stages that take a finished fit. They are tasks and interfaces too."""
 ALL_STAGES = STAGES | AFTER_FIT
 

@@ -89,7 +89,8 @@ def test_a_result_that_was_cut_short_is_missing_and_is_fitted_again(finished, tm
 def test_every_kind_of_output_shows_when_it_has_lost_its_end(tmp_path):
     assert fodl0("fit", small_scan(tmp_path), tmp_path / "out", "--export", *EXPORTS) == 0
     for name, whole in contents(tmp_path / "out").items():
-        assert not is_damaged(path := tmp_path / "out" / name), name
+        path = tmp_path / "out" / name
+        assert not is_damaged(path), name
         for size in (0, 1, len(whole) // 3, len(whole) - 5):
             is_whole_lines = path.suffix == ".txt" and whole[:size].endswith(b"\n")
             path.write_bytes(whole[:size])

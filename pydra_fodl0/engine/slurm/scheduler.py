@@ -153,7 +153,7 @@ def _time_limits(partitions: str) -> list[str]:
     """There are none if a quality of service may lift them."""
     if "PartitionTimeLimit" in _call("sacctmgr", "-nP", "show", "qos", "format=Flags").stdout:
         return []
-    return _call("sinfo", "-h", "--all", f"--partition={partitions}", "--format=%l").stdout.split()
+    return _call("sinfo", "-h", f"--partition={partitions}", "--format=%l").stdout.split()
 
 
 def _seconds(limit: str) -> float:
