@@ -8,7 +8,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import binary_erosion, map_coordinates
 
 from pydra_fodl0.engine.checks import check_inputs
 from pydra_fodl0.engine.failures import RunError
@@ -35,6 +35,7 @@ _CORTEX, _DEEP, _WHITE, _CSF = range(4)  # the volumes of a five-tissue image
 # FreeSurfer's thalamus, caudate, putamen, pallidum and accumbens, left and right.
 _NUCLEI = (10, 11, 12, 13, 26, 49, 50, 51, 52, 58)
 _OTHER_GREY = (3, 8, 17, 18, 42, 47, 53, 54)  # whole cortex, cerebellum, hippocampus, amygdala
+_CAPSULE_FA = 0.45  # the thalamus has about 0.3, and the internal capsule 0.6
 _MOST_NODES = 20_000
 
 
@@ -133,7 +134,8 @@ def make_connectome(
         made = work("checking the tissue image", take_tissues, tissues)
     else:
         sources = [labels, *([carried] if carried.exists() else [])]
-        made = work("making the tissue image", make_tissues, fit.sources, sources)
+        fa = fit.file("fa.nii.gz") if "fa.nii.gz" in fit.record["files"] else None
+        made = work("making the tissue image", make_tissues, fit.sources, sources, fa)
     tissues = made / "5tt.nii.gz"
     tracked = work(f"tracking {count:,} streamlines", track, fod, tissues, count)
     weighed = work("weighing them", weigh, tracked, fod, tissues)
@@ -148,13 +150,19 @@ def take_tissues(step: Step, tissues: Path) -> None:
     step.run("5ttcheck", "5tt.nii.gz")
 
 
-def make_tissues(step: Step, sources: list[Path], labels: list[Path]) -> None:
-    """The fit's tissues, with the deep nuclei of the first of `labels` that is FreeSurfer's."""
+def make_tissues(step: Step, sources: list[Path], labels: list[Path], fa: Path | None) -> None:
+    """The fit's tissues, with the deep nuclei of the first of `labels` that is FreeSurfer's.
+
+    A label's rim is uncertain by a voxel, which would choke the internal capsule. So there, a
+    voxel with the `fa` of a bundle stays as it is.
+    """
     fractions, grid = read_image(export(step, sources) / "5tt.nii.gz")
     for path in labels:
         values, affine = _read_labels(path)
         if _is_freesurfers(values):
             deep = resample(np.isin(values, _NUCLEI), affine, fractions.shape[:3], grid, False)
+            if fa:
+                deep &= binary_erosion(deep) | (read_image(fa)[0] < _CAPSULE_FA)
             fractions[deep, _DEEP] = fractions[deep, :_CSF].sum(axis=1)
             fractions[deep, _CORTEX] = fractions[deep, _WHITE] = 0
             say("", f"the deep nuclei are marked from {path.name}")

@@ -50,6 +50,8 @@ def run(options: Namespace) -> int:
             _fit_scans(work, study, options.response)
             study.drop_bad_fits(options.include)
         design, columns = study.design()
+        for name, reason in study.left_out.items():
+            say(name, f"is left out. {reason}")
         fits = {subject.name: subject.fit for subject in study.subjects if subject.fit}
         is_shared = _check_comparable(study, list(fits.values()))
         fods, masks = (
