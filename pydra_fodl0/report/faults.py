@@ -35,7 +35,8 @@ def named_volumes(
     scan: Scan, stack: Stack, voxels: Voxels, residuals: dict[str, Any]
 ) -> dict[int, Volume]:
     """By number, as many as the page has room for. The worst of each finding come first."""
-    counts, gains = scan.notes["volumes"], residuals.get("gains")
+    counts = scan.notes["volumes"]
+    gains = residuals.get("gains") or [1] * counts["total"]
     used = np.setdiff1d(np.arange(counts["total"]), counts["left_out"]).tolist()
     named = filter(None, chain(*zip_longest(*places_of(residuals).values())))
     numbers = [number for number in dict.fromkeys(v for v, _ in named) if number in used]
@@ -44,7 +45,7 @@ def named_volumes(
     signals, is_repaired = _columns(voxels, [residuals["columns"].index(n) for n in fitted])
     inside, volumes = np.flatnonzero(voxels.mask.T), {}
     for number in numbers:
-        row, is_evened = used.index(number), bool(gains) and gains[number] != 1
+        row, is_evened = used.index(number), gains[number] != 1
         if number in fitted and (is_evened or is_repaired[fitted.index(number)]):
             after, state = voxels.s0 * signals[:, fitted.index(number)], "as repaired"
         elif scan.weighted[row]:

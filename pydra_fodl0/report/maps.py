@@ -48,7 +48,7 @@ def maps_of(fit: VoxelFit, lost: np.ndarray) -> list[Map]:
     caption = "The fractions of a voxel's fibres, added up."
     add("fibre", "Fibre fraction", caption, peaks.fractions.sum(axis=1), fraction)
     if peaks.densities is not None:
-        caption = "All of a voxel's fibres. Near 1 in dense white matter, with no drift across it."
+        caption = "A voxel's peaks together. Near 1 in dense white matter, with no drift across it."
         density = peaks.densities.sum(axis=1)
         add("density", "Fibre density", caption, density, Scale(colours.FOREST, 0, 1.5))
     caption = "Tissue with no direction that the data can support."
