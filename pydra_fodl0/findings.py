@@ -1,7 +1,7 @@
 """What a fit has to say about its scan: findings with stable codes, and figures with ranges."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -90,13 +90,16 @@ def as_finding(warning: str) -> Finding:
     return Finding(*next(known, ("other", WARNING)), text)
 
 
-def make_finding(code: str, message: str) -> Finding:
-    return Finding(code, SERIOUS, message)
+def name_volumes(which: Iterable[bool]) -> str:
+    """The volumes that are set among all of a file's, for a message."""
+    numbers = [index for index, is_set in enumerate(which) if is_set]
+    return f"volume{'s' if numbers[1:] else ''} {listed(numbers)} (counting from 0)"
 
 
-def classify(warnings: Iterable[str], known: Iterable[Finding] = ()) -> list[Finding]:
-    made: dict[str, Finding] = {finding: finding for finding in known}
-    return [made.get(text) or as_finding(text) for text in warnings]
+def listed(items: Sequence[object], between: str = ", ") -> str:
+    """The first eight of some items, for a message."""
+    more = f" and {len(items) - 8} more" if items[8:] else ""
+    return between.join(map(str, items[:8])) + more
 
 
 # Releases 0.1 and 0.2 saved these warnings as bare text. Their wording is past, so this is final.

@@ -1,301 +1,257 @@
 """Plant slips in real scans, and count what the checks catch and what they invent.
 
-    python -m study.slips caught     # each slip at several sizes in each scan
-    python -m study.slips clean      # false alarms on the scans as they are, and on phantoms
-    python -m study.slips mended     # mended fits against those with the volume removed by hand
+    python -m study.slips caught    # slips of several sizes; those that pass unnamed are fitted
+    python -m study.slips angles    # the angle that is given for a turned table
+    python -m study.slips blank     # fits with blank volumes, against fits without those volumes
+    python -m study.slips masks     # white matter that the mask keeps in newborns and patients
+    python -m study.slips sound     # false alarms in sound scans, their crops, and phantoms
+    python -m study.slips time      # CPU time of reading, masking and checking the largest brain
 
-Each prints a Markdown table for ``docs/checks.md``.
+Each prints a Markdown table for ``docs/checks.md``. Fibres are lost where white matter has no peak
+within 20 degrees of the sound scan's first.
 """
 
 import argparse
 import itertools
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+import sys
+import tempfile
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
-from pydra_fodl0 import Settings, fit
-from pydra_fodl0.evaluation import phantoms, signals
-from pydra_fodl0.evaluation.tissue import Tissue
+from pydra_fodl0 import InputError, Settings, fit
+from pydra_fodl0.findings import INFO, SERIOUS, findings_of
 from pydra_fodl0.io.read.arrays import prepare_scan
-from pydra_fodl0.io.read.gradients import frame_axes
-from pydra_fodl0.model.signal.scheme import Scheme
-from pydra_fodl0.quality.audit import Audit, audit_series
-from pydra_fodl0.quality.sample import Sample, draw_sample
+from pydra_fodl0.model.signal.tensor import fractional_anisotropy, mean_diffusivity
+from pydra_fodl0.model.signal.voxels import Voxels, scatter
+from pydra_fodl0.stages.scan import make_mask, read_scan, select_voxels
+from study import planting
+from study.planting import Random, Series
+
+Scans = Iterator[tuple[str, Series, Random]]
+MOST_LOST = 0.15
 
 
-@dataclass(frozen=True, eq=False)
-class Series:
-    """Values of any leading shape, with the volumes last, and their world-frame table."""
-
-    values: np.ndarray
-    bvals: np.ndarray
-    bvecs: np.ndarray
-    slices: np.ndarray
-    """The slice of each voxel."""
-
-    @property
-    def weighted(self) -> np.ndarray:
-        return self.bvals > 50
-
-    def pick(self, rng: np.random.Generator, count: int = 1) -> list[int]:
-        return sorted(rng.choice(np.flatnonzero(self.weighted), count, replace=False).tolist())
-
-    def take(self, volumes: np.ndarray, rows: np.ndarray | None = None) -> "Series":
-        rows = volumes if rows is None else rows
-        return Series(self.values[..., volumes], self.bvals[rows], self.bvecs[rows], self.slices)
-
-    def times(self, factors: np.ndarray) -> "Series":
-        return replace(self, values=self.values * factors.astype(np.float32))
+def is_brain(name: str) -> bool:
+    return name.startswith(("brain", "rescans"))
 
 
-Planted = tuple[Series, Callable[[Audit], bool]]
-"""A spoilt series, and whether an audit of it found just that."""
+def check(series: Series, mask: np.ndarray | None = None) -> tuple[Voxels, dict]:
+    arrays = series.values, series.bvals, series.bvecs
+    return prepare_scan(*arrays, affine=series.affine, frame="world", mask=mask)
 
 
-def _only(audit: Audit, volumes: list[int]) -> bool:
-    """Whether these volumes are to be left out, and no others."""
-    found = np.flatnonzero(audit.bad).tolist()
-    return found == volumes and audit.repair is not None and not audit.table_is_wrong
+def said(notes: dict) -> set[tuple[str, str]]:
+    """Each finding's code and message, for those that a user is asked to look at."""
+    return {(one.code, one.message) for one in findings_of(notes) if one.severity != INFO}
 
 
-def scaled_volumes(
-    series: Series, size: float, rng: np.random.Generator, count: int = 1
-) -> Planted:
-    volumes = series.pick(rng, count)
-    factors = np.where(np.isin(np.arange(len(series.bvals)), volumes), 1 + size, 1)
-    return series.times(factors), lambda audit: _only(audit, volumes)
+def peaks(series: Series, mend: bool = True) -> np.ndarray:
+    arrays, options = (series.values, series.bvals, series.bvecs), {"frame": "world", "threads": 1}
+    return fit(
+        *arrays, affine=series.affine, mask=series.brain, settings=Settings(mend=mend), **options
+    ).peaks
 
 
-def dropped_slices(series: Series, size: float, rng: np.random.Generator) -> Planted:
-    """Three, each in another volume, and in a slice that has a quarter of the fullest's voxels."""
-    sizes = np.bincount(series.slices.ravel())
-    slices = rng.choice(np.flatnonzero(sizes > sizes.max() / 4), 3).tolist()
-    places = [list(place) for place in zip(series.pick(rng, 3), slices, strict=True)]
-    values = series.values.copy()
-    for volume, index in places:
-        values[series.slices == index, volume] *= 1 + size
-
-    def is_caught(audit: Audit) -> bool:
-        whole = [volume for volume, _ in places if audit.bad[volume]]
-        rest = [place for place in places if place[0] not in whole]
-        return _only(audit, whole) and np.argwhere(audit.dropped).tolist() == rest
-
-    return replace(series, values=values), is_caught
-
-
-def unweighted_as_weighted(series: Series, _: float, rng: np.random.Generator) -> Planted:
-    [volume], volumes = series.pick(rng), np.arange(len(series.bvals))
-    spoilt = series.take(np.where(volumes == volume, series.bvals.argmin(), volumes), volumes)
-    return spoilt, lambda audit: _only(audit, [volume]) and audit.mislabelled[volume]
-
-
-def weighted_as_unweighted(series: Series, _: float, rng: np.random.Generator) -> Planted:
-    [volume], volumes = series.pick(rng), np.arange(len(series.bvals))
-    spoilt = series.take(volumes, np.where(volumes == volume, series.bvals.argmin(), volumes))
-    return spoilt, lambda audit: _only(audit, [volume])
-
-
-def _with_gains(series: Series, gains: np.ndarray) -> Planted:
-    """Caught if scaling takes out at least two thirds of the gains' spread."""
-
-    def is_caught(audit: Audit) -> bool:
-        return (
-            _only(audit, [])
-            and np.std(np.log(audit.levels.gains / gains)) < np.log(gains).std() / 3
-        )
-
-    return series.times(gains), is_caught
-
-
-def gain_step(series: Series, size: float, rng: np.random.Generator) -> Planted:
-    """A second run, from the middle half on, that starts with a copy of an unweighted volume."""
-    count = len(series.bvals)
-    start = rng.integers(count // 4 + 1, 3 * count // 4)
-    joined = series.take(np.insert(np.arange(count), start, series.bvals.argmin()))
-    return _with_gains(joined, np.where(np.arange(count + 1) < start, 1, 1 + size))
-
-
-def drift(series: Series, size: float, rng: np.random.Generator) -> Planted:
-    """With a copy of an unweighted volume at each end that has none."""
-    ends = [[series.bvals.argmin()] * int(series.weighted[end]) for end in (0, -1)]
-    series = series.take(np.array([*ends[0], *range(len(series.bvals)), *ends[1]]))
-    return _with_gains(series, 1 + size * np.linspace(0, 1, len(series.bvals)) ** rng.uniform(1, 2))
-
-
-def out_of_step(series: Series, size: float, rng: np.random.Generator) -> Planted:
-    """A volume is removed, but the last row, so that a share `size` of the volumes slips."""
-    count = len(series.bvals)
-    volume = int(np.clip(round((1 - size) * count) + rng.integers(-1, 2), 1, count - 4))
-    spoilt = series.take(np.delete(np.arange(count), volume), np.arange(count - 1))
-    return spoilt, lambda audit: audit.slip is not None and abs(audit.slip.first - volume) <= 1
-
-
-def shuffled(series: Series, _: float, rng: np.random.Generator) -> Planted:
-    """The directions, but not the b-values."""
-    bvecs = series.bvecs.copy()
-    bvecs[series.weighted] = rng.permutation(bvecs[series.weighted])
-    return replace(series, bvecs=bvecs), lambda audit: audit.table_is_wrong
-
-
-SLIPS: dict[str, tuple[Callable[..., Planted], tuple[float, ...]]] = {
-    "Dark volume": (scaled_volumes, (-0.8, -0.3, -0.15, -0.1, -0.05)),
-    "Three dark volumes": (lambda *given: scaled_volumes(*given, count=3), (-0.5,)),
-    "Bright volume": (scaled_volumes, (1.0, 0.3, 0.15)),
-    "Three dropped slices": (dropped_slices, (-0.9, -0.5, -0.3, -0.2)),
-    "b=0 listed as weighted": (unweighted_as_weighted, (0,)),
-    "Weighted listed as b=0": (weighted_as_unweighted, (0,)),
-    "Gain step": (gain_step, (1.0, -0.5, 0.25, 0.1, 0.05)),
-    "Drift": (drift, (-0.3, -0.15, -0.1)),
-    "Table out of step": (out_of_step, (0.85, 0.5, 0.25)),
-    "Shuffled directions": (shuffled, (0,)),
-}
-
-
-def real_scans(data: Path) -> Iterator[tuple[str, Series, np.ndarray]]:
-    """Each scan's name, series and affine."""
-    for table in sorted(data.glob("*/*.bval")):
-        if (path := table.with_suffix(".nii.gz")).exists():
-            image = nib.load(path)
-            bvecs = np.loadtxt(table.with_suffix(".bvec")).T @ frame_axes(image.affine, "fsl").T
-            values = image.get_fdata(dtype="f4")
-            series = Series(values, np.loadtxt(table), bvecs, np.indices(values.shape[:3])[2])
-            yield f"{table.parent.name}/{table.stem}", series, image.affine
-
-
-def _sample(series: Series, affine: np.ndarray) -> Sample:
-    mask = prepare_scan(series.values, series.bvals, series.bvecs, affine=affine, frame="world")[
-        0
-    ].mask
-    means = (
-        series.values.mean(axis=3, where=which) for which in (~series.weighted, series.weighted)
-    )
-    return draw_sample(
-        *means, mask, series.values.reshape(mask.size, -1, order="F").__getitem__, len(series.bvals)
-    )
-
-
-def count_caught(data: Path, seed: int, repeats: int) -> None:
-    """Slips are planted in the voxels that the checks sample from the sound scan."""
-    caught: dict[tuple[str, float], dict[str, list[bool]]] = {}
-    for name, whole, affine in real_scans(data):
-        sample, rng = _sample(whole, affine), np.random.default_rng(seed)
-        series = Series(sample.values, whole.bvals, whole.bvecs, sample.positions[:, 2])
-        for title, (plant, sizes) in SLIPS.items():
-            for size, _ in itertools.product(sizes, range(repeats)):
-                spoilt, is_caught = plant(series, size, rng)
-                scheme = Scheme(spoilt.bvals[spoilt.weighted], spoilt.bvecs[spoilt.weighted])
-                spacing = np.linalg.norm(affine[:3, :3], axis=0)
-                audit = audit_series(
-                    replace(sample, values=spoilt.values), scheme, spoilt.weighted, spacing
-                )
-                caught.setdefault((title, size), {}).setdefault(name, []).append(is_caught(audit))
-    print("| Slip | Size | Whole brains | Other scans | Missed in |\n|---|---|---|---|---|")
-    for (title, size), scans in caught.items():
-        groups = [
-            np.ravel([scans[n] for n in scans if n.startswith("brain") == b]) for b in (True, False)
-        ]
-        counts = " | ".join(f"{group.sum()} of {group.size}" for group in groups)
-        missed = ", ".join(dict.fromkeys(n.split("/")[0] for n in scans if not all(scans[n])))
-        print(f"| {title} | {f'{size:+.0%}' if size else ''} | {counts} | {missed} |")
-
-
-def straight_bundles(rng: np.random.Generator) -> Tissue:
-    """One to three blocks of parallel fibres, each in a direction unrelated to its outline."""
-    places = np.indices((24, 24, 8))
-    fibres = np.zeros((24, 24, 8, 3, 3))
-    for index in range(rng.integers(1, 4)):
-        start, width = rng.integers(0, 12), rng.choice([4, 8, 12, 24])
-        axis = np.eye(3)[rng.integers(3)] + rng.choice([0, 1]) * rng.standard_normal(3)
-        inside = (places[rng.integers(2)] - start) % 24 < width
-        fibres[inside, index] = axis / np.linalg.norm(axis)
-    counts = fibres.any(axis=-1).sum(axis=-1)
-    return Tissue(
-        fibres / np.maximum(counts, 1)[..., None, None], 1.0 * (counts == 0), 0.0 * counts
-    )
-
-
-def sound_phantoms(seed: int) -> Iterator[tuple[str, phantoms.Phantom]]:
-    tables = {
-        "12 at 1000": signals.shelled_table({1000: 12}),
-        "15 at 3000": signals.shelled_table({3000: 15}),
-        "30 at 2000": signals.shelled_table({2000: 30}, 3),
-        "60 at 3000": signals.shelled_table({3000: 60}),
-        "3 shells": signals.shelled_table({300: 6, 1000: 20, 5000: 30}, 2),
-        "no shells": signals.unshelled_table(40),
-    }
-    for (name, table), snr in itertools.product(tables.items(), (5, 20, 60, math.inf)):
-        seed, label = seed + 1, f"{name}, SNR {snr}"
-        options, rng = {"snr": snr, "seed": seed}, np.random.default_rng(seed)
-        yield (
-            f"curved, {label}",
-            phantoms.bundle_phantom((24, 24, 10), table, air=True, bias=2, **options),
-        )
-        yield f"unrelated, {label}", phantoms.unrelated_phantom(200, table, **options)
-        for _ in range(4):
-            yield f"straight, {label}", phantoms.simulate(straight_bundles(rng), table, **options)
-
-
-def count_false_alarms(data: Path, seed: int, _: int) -> None:
-    """Through the whole reader, with the automatic mask and the check of the axes."""
-    real = ((n, s.values, s.bvals, s.bvecs, affine) for n, s, affine in real_scans(data))
-    made = ((n, p.data, p.bvals, p.bvecs, p.affine) for n, p in sound_phantoms(seed))
-    print("| Scans | Checked | False alarms |\n|---|---|---|")
-    for title, scans in (("Public", real), ("Simulated", made)):
-        notes = [(n, prepare_scan(*arrays, affine=a, frame="world")[1]) for n, *arrays, a in scans]
-        alarms = [f"{f['code']} ({name})" for name, found in notes for f in found["findings"]]
-        print(f"| {title} | {len(notes)} | {'; '.join(alarms) or 'None'} |")
-
-
-def _lost(peaks: np.ndarray, reference: np.ndarray) -> float:
-    """The share of white matter with no peak within 20 degrees of the reference's first."""
-    white = np.linalg.norm(reference[..., 0, :], axis=-1) > 0.5
-    found, first = peaks[white], reference[white][:, :1]
+def lost(found: np.ndarray, sound: np.ndarray, where: np.ndarray | bool = True) -> float:
+    white = (np.linalg.norm(sound[..., 0, :], axis=-1) > 0.5) & where
+    found, first = found[white], sound[white][:, :1]
     lengths = np.linalg.norm(found, axis=-1) * np.linalg.norm(first, axis=-1)
     near = np.abs(np.sum(found * first, axis=-1)) > np.cos(np.radians(20)) * lengths
     return float(1 - near.any(axis=1).mean())
 
 
-def compare_mended(data: Path, seed: int, _: int) -> None:
-    """White matter lost, against the sound scan's fit, in eight central slices of two brains."""
-    print("| Scan | Slip | Not mended | Mended | Removed by hand |\n|---|---|---|---|---|")
-    for name, whole, affine in real_scans(data):
-        if not name.startswith(("brain_12dir", "brain_lps")):
-            continue
-        kept = whole.weighted | (np.arange(len(whole.bvals)) == 0)  # one unweighted volume
-        middle = np.s_[:, :, whole.values.shape[2] // 2 - 4 : whole.values.shape[2] // 2 + 4]
-        series = replace(whole, values=whole.values[middle], slices=whole.slices[middle]).take(kept)
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
 
-        def peaks(scan: Series, mend: bool = False, affine: np.ndarray = affine) -> np.ndarray:
-            arrays, settings = (scan.values, scan.bvals, scan.bvecs), Settings(mend=mend)
-            return fit(*arrays, affine=affine, frame="world", settings=settings, threads=1).peaks
 
-        sound = peaks(series)
-        for title in ("Dark volume", "b=0 listed as weighted", "Three dropped slices", "Gain step"):
-            plant, sizes = SLIPS[title]
-            spoilt = plant(series, sizes[0], np.random.default_rng(seed))[0]
-            fits = [peaks(spoilt), peaks(spoilt, mend=True)]
-            if plant is not gain_step:
-                fits.append(
-                    peaks(series.take((spoilt.values == series.values).all(axis=(0, 1, 2))))
-                )
-            print(f"| {name} | {title} | {' | '.join(f'{_lost(p, sound):.1%}' for p in fits)} |")
+def head(*titles: str) -> None:
+    row(*titles)
+    print("|---" * len(titles) + "|")
+
+
+def count_caught(scans: Scans, slips: str) -> None:
+    """A slip is named if it draws a finding that the sound scan does not, or a refusal."""
+    tally, harm = Counter(), defaultdict(list)
+    for name, series, rng in scans:
+        usual, sound = check(series, series.brain)[1], cache(partial(peaks, series))
+        for title, (plant, sizes) in planting.SLIPS.items():
+            for size in sizes if slips.lower() in title.lower() else ():
+                spoilt = plant(series, size, rng)
+                try:
+                    codes = _new_codes(check(spoilt, series.brain)[1], usual)
+                except InputError:
+                    codes = ["refused"]
+                loss = 0 if codes else lost(peaks(spoilt), sound())
+                print(name, title, size, codes or f"unnamed, loses {loss:.0%}", file=sys.stderr)
+                tally[title, size, is_brain(name), bool(codes)] += 1
+                harm[title, size] += [f"{name} {loss:.0%}"] if loss > MOST_LOST else []
+    head("Slip", "Size", "Named in brains", "In other scans", "Unnamed, and loses over 15%")
+    for key, missed in harm.items():
+        counts = ([tally[*key, kind, named] for named in (True, False)] for kind in (True, False))
+        shares = (f"{pair[0]} of {sum(pair)}" for pair in counts)
+        row(key[0], f"{key[1]:g}" if key[1] else "", *shares, ", ".join(missed))
+
+
+def _new_codes(notes: dict, usual: dict) -> list[str]:
+    """A code that the sound scan has too counts only if a third more is now left out."""
+    known = {code for code, _ in said(usual)}
+    has_grown = notes["missing"]["share"] > 4 / 3 * usual["missing"]["share"]
+    return sorted(code for code, _ in said(notes) - said(usual) if has_grown or code not in known)
+
+
+def measure_angles(scans: Scans, repeats: int) -> None:
+    found = defaultdict(list)
+    for name, series, rng in scans:
+        for angle, _ in itertools.product((15, 20, 30) if is_brain(name) else (), range(repeats)):
+            notes = check(planting.turned(series, angle, rng), series.brain)[1]
+            kinds = [one.severity for one in findings_of(notes) if one.code == "table-rotated"]
+            given = [run["angle"] for run in notes["table_rotation"]] or [np.inf]
+            found[angle].append((bool(kinds), SERIOUS in kinds, abs(given[0] - angle)))
+    head("Turned by", "Tables", "Named", "Serious", "Median error", "Largest error")
+    for angle, results in found.items():
+        named, serious, errors = zip(*results, strict=True)
+        sizes = f"{np.median(errors):.1f}°", f"{max(errors):.1f}°"
+        row(f"{angle}°", len(named), sum(named), sum(serious), *sizes)
+
+
+def compare_blank(scans: Scans) -> None:
+    """A quarter of the weighted volumes is zero in a third of the brain, which is scored."""
+    head("Scan", "Not repaired", "Repaired", "Without those volumes")
+    for name, series, rng in scans:
+        spoilt, sound = planting.blank_volumes(series, 0.25, rng, part=1 / 3), peaks(series)
+        is_changed = spoilt.values != series.values
+        by_hand = series.take(np.flatnonzero(~is_changed.any(axis=(0, 1, 2))))
+        fits = peaks(spoilt, mend=False), peaks(spoilt), peaks(by_hand)
+        row(name, *(f"{lost(one, sound, is_changed.any(axis=3)):.1%}" for one in fits))
+
+
+def patients(series: Series, rng: Random) -> Iterator[tuple[str, Series, np.ndarray]]:
+    """Each disease, its scan, and the white matter or the lesion that the mask must keep."""
+    voxels = check(series)[0]
+    fa, md = (
+        scatter(f(voxels.tensors), voxels.mask) for f in (fractional_anisotropy, mean_diffusivity)
+    )
+    inner = ndimage.binary_erosion(series.brain, border_value=1)
+    tissue = series.brain & (md < 1.4 * np.median(md[series.brain]))
+    fa = ndimage.gaussian_filter(fa * inner, 2 / series.spacing)
+    white = tissue & inner & (fa > np.median(fa[tissue]))
+    for rate in (1.5e-3, 1.9e-3):
+        rates = np.where(white, rate, 1.15e-3)
+        infant = planting.diseased(series, 0.95 * tissue, 1.5, rates, rng)
+        yield f"Newborn, white matter at {rate:g} mm²/s", infant, white
+    surface = np.argwhere(inner & ~ndimage.binary_erosion(inner, iterations=2, border_value=1))
+    for title, size, brightness, rate in (
+        ("Oedema in 10% of the brain", 0.1, 2.0, 1.6e-3),
+        ("Oedema in 30% of the brain", 0.3, 2.5, 2.0e-3),
+        ("Bright tumour or infarct, 15%", 0.15, 2.0, 0.45e-3),
+        ("Dark tumour, 5%", 0.05, 0.5, 0.8e-3),
+    ):
+        share = np.clip(5 * (1.1 - series.ball(size, rng.choice(surface))), 0, 1) * series.brain
+        yield title, planting.diseased(series, 0.9 * share, brightness, rate, rng), white
+
+
+def measure_masks(scans: Scans) -> None:
+    kept = defaultdict(list)
+    for name, series, rng in scans:
+        for title, patient, white in patients(series, rng) if is_brain(name) else ():
+            stripped = patient.times(0, where=~ndimage.binary_dilation(series.brain))
+            for kind, scan in (("raw", patient), ("stripped", stripped)):
+                voxels, notes = check(scan)
+                kept[title, kind].append(voxels.mask[white].mean())
+                codes = [(one.code, one.severity) for one in findings_of(notes)]
+                print(name, title, kind, f"{kept[title, kind][-1]:.1%}", codes, file=sys.stderr)
+    head("White matter kept", "Scans", "Median", "Least")
+    for (title, kind), shares in kept.items():
+        row(f"{title}, {kind}", len(shares), f"{np.median(shares):.1%}", f"{min(shares):.1%}")
+
+
+def parts_of(series: Series, rng: Random) -> Iterator[tuple[str, Series, np.ndarray | None]]:
+    """Crops, slabs and other masks of a brain, each with its kind."""
+    brain, places = series.brain, np.argwhere(series.brain)
+    for kind, reach in (("Crops", 6), ("Crops", 10), ("Crops", 16), ("Slabs", 1), ("Slabs", 4)):
+        centre, axis = rng.choice(places), 2 if reach == 1 else rng.integers(3)
+        box = tuple(
+            slice(max(at - reach, 0), at + reach + 1) if kind == "Crops" or a == axis else np.s_[:]
+            for a, at in enumerate(centre)
+        )
+        yield kind, replace(series, values=series.values[box]), rng.choice([None, 1]) and brain[box]
+    voxels = check(series, brain)[0]
+    axis = rng.integers(3)
+    for mask in (
+        brain & (np.indices(brain.shape)[axis] < np.median(places[:, axis])),
+        brain & (series.ball(0.05, rng.choice(places)) < 1),
+        scatter(fractional_anisotropy(voxels.tensors) > 0.3, voxels.mask),
+        ndimage.binary_dilation(brain, iterations=3),
+        np.ones_like(brain),
+    ):
+        yield "Other masks", series, mask
+
+
+def count_false_alarms(scans: Scans, seed: int) -> None:
+    def cases() -> Iterator[tuple[str, str, Series, np.ndarray | None]]:
+        for name, series, rng in scans:
+            yield name, "Whole brains" if is_brain(name) else "Other public scans", series, None
+            yield from ((name, *part) for part in (parts_of(series, rng) if is_brain(name) else ()))
+        for name, made in planting.sound_phantoms(seed):
+            yield name, "Simulated", Series(made.data, made.bvals, made.bvecs, made.affine), None
+
+    tally = defaultdict(Counter)
+    for name, kind, series, mask in cases():
+        found = [one for one in findings_of(check(series, mask)[1]) if one.severity != INFO]
+        tally[kind].update(["all", *(SERIOUS if f.severity == SERIOUS else f.code for f in found)])
+        if found:
+            print(name, kind, [(one.code, one.severity) for one in found], file=sys.stderr)
+    head("Sound scans", "Checked", "Serious findings", "Warnings")
+    for kind, counts in tally.items():
+        total, serious = counts.pop("all"), counts.pop(SERIOUS, 0)
+        row(kind, total, serious, ", ".join(f"{n} `{code}`" for code, n in counts.items()))
+
+
+def measure_time(data: Path) -> None:
+    """The first round pays for imports, as a single fit does."""
+    head("Round", "Reading", "Masking and checking")
+    for number in range(3):
+        with tempfile.TemporaryDirectory() as work:
+            start = time.process_time()
+            scan = read_scan(data / "brain_64dir/dwi.nii.gz", Path(work))
+            read = time.process_time()
+            select_voxels(scan, make_mask(scan, Path(work)), Path(work))
+            row(number + 1, f"{read - start:.2f} s", f"{time.process_time() - read:.2f} s")
 
 
 def main() -> None:
-    parts = {"caught": count_caught, "clean": count_false_alarms, "mended": compare_mended}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("part", choices=parts)
+    parser.add_argument("part", choices=("caught", "angles", "blank", "masks", "sound", "time"))
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--scans", nargs="+", default=[""], help="only those with such a name")
+    parser.add_argument("--slips", default="", help="only those with this in their title")
     parser.add_argument("--seed", type=int, default=3000, help="tune on those under 1000")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=2, help="axes for each angle")
     args = parser.parse_args()
-    parts[args.part](args.data, args.seed, args.repeats)
+
+    def scans() -> Scans:
+        for number, (name, table) in enumerate(planting.real_scans(args.data)):
+            if any(part in name for part in args.scans):
+                series, rng = Series.load(table), np.random.default_rng([args.seed, number])
+                yield name, replace(series, brain=check(series)[0].mask), rng
+
+    {
+        "caught": lambda: count_caught(scans(), args.slips),
+        "angles": lambda: measure_angles(scans(), args.repeats),
+        "blank": lambda: compare_blank(scans()),
+        "masks": lambda: measure_masks(scans()),
+        "sound": lambda: count_false_alarms(scans(), args.seed),
+        "time": lambda: measure_time(args.data),
+    }[args.part]()
 
 
 if __name__ == "__main__":

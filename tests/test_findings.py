@@ -1,8 +1,7 @@
 """Findings and checks, as the command, the engines and the array function give them."""
 
-import ast
 import json
-import re
+import pickle
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import pydra_fodl0
 from pydra_fodl0 import Response, Settings, fit, interfaces
 from pydra_fodl0.cli import main
 from pydra_fodl0.evaluation import phantoms, storage
-from pydra_fodl0.findings import CODES, Check, classify
+from pydra_fodl0.findings import Check, Finding, as_finding, as_record, findings_of, tagged
 
 PACKAGE = Path(pydra_fodl0.__file__).parent
 
@@ -98,17 +97,15 @@ def test_a_check_passes_within_its_range(value, passed):
     assert Check("name", "Title", value, low=1, high=2).passed is passed
 
 
-def test_each_code_is_in_use_and_documented():
-    """A warning that is reworded without its phrase would lose its code."""
-    trees = (
-        ast.parse(p.read_text()) for p in PACKAGE.rglob("*.py") if p != PACKAGE / "findings.py"
-    )
-    texts = [n.value for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Constant)]
-    source = "\n".join(text for text in texts if isinstance(text, str))
-    page = (PACKAGE.parent / "docs/checks.md").read_text()
-    rows = re.findall(r"^\| `([a-z0-9-]+)` \| (info|warning|serious)", page, re.M)
-    assert dict(rows) == {code: severity for code, (severity, _) in CODES.items()}
-    for code, (_, phrases) in CODES.items():
-        for phrase in (phrases or code).split("|"):
-            assert phrase in source or code == "other", code
-            assert not phrases or classify([f"... {phrase} ..."])[0].code == code
+def test_a_finding_keeps_its_code_however_it_is_stored():
+    born = Finding("made-up", "serious", "It says that No CSF was found,\non two lines.")
+    stored = json.loads(json.dumps(as_record([born, born])))
+    assert stored["warnings"] == [born.message] == [born]
+    for again in (*findings_of(stored), as_finding(tagged(born)), pickle.loads(pickle.dumps(born))):
+        assert asdict(again) == asdict(born)
+
+
+def test_text_that_a_release_saved_with_no_code_gets_its_own():
+    old = {"warnings": ["No CSF was found, so its diffusivity is taken as 0.003 mm²/s.", "Mine."]}
+    kinds = [(found.code, found.severity) for found in findings_of(old)]
+    assert kinds == [("no-csf", "info"), ("other", "warning")]

@@ -1,125 +1,265 @@
 """All checks of a series' volumes against one another, in the order in which they depend."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pydra_fodl0.model.signal.scheme import Scheme
+from pydra_fodl0.model.signal.scheme import Scheme, banded
 from pydra_fodl0.quality import table
-from pydra_fodl0.quality.levels import (
-    Levels,
-    Slices,
-    find_dark_s0,
-    judge_slices,
-    judge_volumes,
-)
-from pydra_fodl0.quality.repair import Repair, plan_patches
-from pydra_fodl0.quality.sample import Design, Sample, make_design
+from pydra_fodl0.quality.levels import STIFFNESS, Levels, find_dark_s0, find_rise, judge_volumes
+from pydra_fodl0.quality.missing import Missing, find_absent, learn_precision, predict
+from pydra_fodl0.quality.motion import Motion, measure_motion
+from pydra_fodl0.quality.outliers import Areas, Judge, Outlier, gaps_by_slice, outline
+from pydra_fodl0.quality.repair import Repair
+from pydra_fodl0.quality.runs import TurnedRun, find_copies, find_turned_run
+from pydra_fodl0.quality.sample import Design, Sample, Stack, draw_sample, finite, make_design
 
-_MOST_DROPPED = 1 / 3  # of a volume's voxels: with more in dropped slices, all of it is bad
-_MOST_MISFITS = 1 / 5  # of the volumes
+_BLANK = 0.9  # of a volume's voxels: with more absent, so is the volume
+_MOST_OUTLYING = 1 / 3  # of a volume's voxels: with more in outliers, all of it is bad
+_SAME_MEAN = 0.05  # a bad volume whose level is as near as this is neither dark nor bright
+_MOST_MISFITS = 0.3  # of the volumes
 _LEAST_WEIGHTED = 6
 _SAME_LEVEL = 0.75  # of the brightest unweighted volume: a volume above it may be one too
+_TURNED_AGREEMENT = 0.7  # what a table must reach once a run of it is turned
 
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """What is wrong with the N volumes of a series. Each bad volume is of one kind."""
+    """What is wrong with the N volumes of a series, in its n usable voxels."""
 
+    faults: dict[str, np.ndarray]
+    """(N,) bool for each kind of bad volume. No volume is of two kinds."""
+    blank: np.ndarray
+    """(N,) bool: the dark volumes that have next to no measurement."""
     changes: np.ndarray
     """(N,) log of each volume's level over its prediction."""
-    dark: np.ndarray
-    bright: np.ndarray
-    mislabelled: np.ndarray
-    """(N,) bool: unweighted but listed as weighted, or the reverse."""
-    corrupt: np.ndarray
-    """(N,) bool: of the right level, but not the image that its row of the table implies."""
-    dropped: np.ndarray
-    """(N, slices) bool, in volumes that are otherwise good."""
-    slices: Slices
     levels: Levels
     steps: list[int]
     """The volumes at which the gain jumps."""
+    lost: np.ndarray
+    """(N,) the share of voxels that are missing, in volumes that are otherwise good."""
+    undefined: np.ndarray
+    """(n,) bool: the voxels with a value that is not finite."""
+    slices: Areas
+    outliers: list[Outlier]
+    """In volumes that are otherwise good."""
     dark_s0: list[int]
     """The dropped slices of the only unweighted volume."""
     lacks_s0: bool
     """Whether no volume is brighter than the weighted ones."""
     agreement: float | None
     slip: table.Slip | None
-    repair: Repair | None
-    """None if there is nothing to mend, or if mending cannot help."""
+    turned: TurnedRun | None
+    rise: tuple[float, float] | None
+    """The b-values of two shells, of which the higher is the brighter."""
+    repair: Repair
+    is_varied: bool
+    """Whether the fibres run in more directions than a few bundles do."""
+    can_repair: bool
+    """Whether enough is left, and the table is right."""
 
     @property
     def bad(self) -> np.ndarray:
-        return self.dark | self.bright | self.mislabelled | self.corrupt
+        return np.any(list(self.faults.values()), axis=0)
 
     @property
     def table_is_wrong(self) -> bool:
         disagrees = self.agreement is not None and self.agreement < table.LEAST_AGREEMENT
-        return self.slip is not None or disagrees
+        return bool(self.slip or self.turned or disagrees)
 
 
 def audit_series(
-    sample: Sample, scheme: Scheme, weighted: np.ndarray, spacing: np.ndarray
+    stack: Stack,
+    means: tuple[np.ndarray, np.ndarray],
+    usable: np.ndarray,
+    scheme: Scheme,
+    weighted: np.ndarray,
+    spacing: np.ndarray,
 ) -> Audit:
-    """Check a series whose (N,) `weighted` volumes are those of `scheme`."""
-    design, values = make_design(scheme, weighted), sample.values[sample.few]
-    noise = table.find_patterns(values[:, weighted]).noise
-    fullest = design.shell_of == np.argmax(np.bincount(scheme.shell_of))
-    is_varied = table.has_variety(values[:, fullest])
-    slices = judge_slices(sample, design, noise, spacing, is_varied=is_varied)
+    """Check the `usable` voxels of a series whose (N,) `weighted` volumes are those of `scheme`.
 
-    reference, mislabelled = _find_mislabelled(values, slices.levels, design.shell_of)
+    `means` are its (X, Y, Z) mean unweighted and weighted images.
+    """
+    design, count = make_design(scheme, weighted), len(weighted)
+    missing, undefined = find_absent(stack.row, count, usable, means[1])
+    absent = missing.shares
+    blank = absent > _BLANK
+    blank &= ~np.where(weighted, blank[weighted].sum() > weighted.sum() - 3, blank[~weighted].all())
+    sample = draw_sample(*means, usable, stack.columns, count)
+    given = sample.values.mean(axis=0, dtype=float)
+    _fill(sample, missing, design, ~blank)
+    few, levels_now = sample.values[sample.few], sample.values.mean(axis=0, dtype=float)
+    reference, mislabelled = _find_mislabelled(few, levels_now, design.shell_of)
     unweighted = weighted & mislabelled if weighted[reference] else ~weighted & ~mislabelled
-    rest = np.flatnonzero(~mislabelled)
-    error = noise / np.sqrt(len(sample.values))
-    levels = judge_volumes(slices.levels[rest], design[rest], error, is_varied=is_varied)
-    gains = np.interp(np.arange(len(weighted)), rest, levels.gains)
-    logs = np.log(np.maximum(slices.levels, 1e-3))
+    lit = ~blank & ~mislabelled
+    noise = table.find_patterns(few[:, weighted & ~blank]).noise
+    fullest = design.shell_of == np.argmax(np.bincount(design.shell_of[weighted & ~blank]))
+    is_varied = table.has_variety(few[:, fullest & ~blank])
+    judge = Judge(sample, design, noise, is_varied)
+    slices, outliers = _find_outliers(judge, stack, usable, missing, lit, spacing)
+    _fill(sample, missing, design, lit)
+    outlying = missing.shares - absent
+
+    complete = sample.few[~missing.at(sample.voxels[sample.few])[:, lit].any(axis=1)]
+    values = sample.values[complete if 3 * len(complete) > len(sample.few) else sample.few]
+    sound = sample.values.mean(axis=0, dtype=float)
+    logs = np.log(np.maximum(sound, 1e-3))
     changes = logs - np.where(weighted, np.median(logs[weighted]), logs[reference])
-    odd = np.zeros_like(weighted)
-    changes[rest], odd[rest] = levels.changes, levels.odd
-    dark = ((odd & (changes < 0)) | (slices.dropped @ slices.shares > _MOST_DROPPED)) & ~mislabelled
-    bright = odd & ~dark
-    if (unweighted & ~dark & ~bright).any():
-        unweighted &= ~dark & ~bright
-    else:  # the only S0 there is
-        dark, bright = dark & weighted, bright & weighted
+    corrupt, error = np.zeros(count, bool), noise / np.sqrt(len(sample.values))
+    for _ in range(2):  # again, if corrupt volumes may have passed for a change of gain
+        rest = np.flatnonzero(~(mislabelled | blank | corrupt))
+        levels = judge_volumes(sound[rest], design[rest], error, is_varied=is_varied)
+        gains, odd = np.interp(np.arange(count), rest, levels.gains), blank.copy()
+        changes[rest], odd[rest] = levels.changes, levels.odd
+        odd = (odd | (outlying > _MOST_OUTLYING)) & ~mislabelled & ~corrupt
+        if not (unweighted & ~odd).any():  # the only S0 there is
+            odd &= weighted
+        good, evened = weighted & ~(odd | mislabelled), values / gains.astype(np.float32)
+        copies = np.zeros(count, bool)
+        if is_varied or noise > table.LEAST_NOISE:
+            copies[good] = find_copies(evened[:, good], design[good], noise)
+        good &= ~copies
+        turned = _find_turned_run(evened, scheme, weighted, good) if is_varied else None
+        if not turned:
+            corrupt = _find_corrupt(evened, design, good, is_varied=is_varied)
+        if not (corrupt.any() and np.any(gains != 1)):
+            break
+    good, unweighted = good & ~corrupt, unweighted & ~odd
+    slices = replace(slices, changes=slices.changes + changes[:, None])
+    changes += np.log(np.maximum(given, 1e-3)) - logs
+    corrupt |= odd & (np.abs(changes) < _SAME_MEAN)
+    faults = {"dark": odd & (changes < 0) & ~corrupt, "bright": odd & (changes > 0) & ~corrupt}
+    faults |= {"mislabelled": mislabelled, "corrupt": corrupt, "repeated": copies}
 
-    def plan(good: np.ndarray) -> Repair:
-        dropped = slices.dropped & (good | unweighted)[:, None]
-        patches = plan_patches(values[:, good] / gains[good], design[good], dropped[good])
-        return Repair(good, unweighted, gains, slices.axis, dropped, patches)
-
-    good = weighted & ~(dark | bright | mislabelled)
-    mended = values.copy()
-    mended[:, good] = plan(good).apply(values, sample.positions[sample.few, slices.axis])
-    corrupt = _find_corrupt(mended, design, good, is_varied=is_varied)
-    good &= ~corrupt
-    bad, is_scaled = dark | bright | mislabelled | corrupt, bool(np.any(gains != 1))
-    repair = plan(good)
-    agreement, slip = _check_table(
-        mended, design, good, values if bad.sum() > 1 or is_scaled else None
-    )
-    lacks_s0 = bool(slices.levels[reference] < 1.05 * np.median(slices.levels[weighted]))
-    is_needed = bad.any() or repair.dropped.any() or is_scaled
-    is_possible = np.linalg.matrix_rank(design[good].up_to(2), 1e-2) >= _LEAST_WEIGHTED
-    return Audit(
+    used = good | unweighted
+    for volume in np.flatnonzero(~used).tolist():
+        missing.volumes.pop(volume, None)
+    repair = Repair(good, unweighted, gains)
+    if missing.volumes:
+        precision = _precision(sample, missing, design, repair)
+        repair = replace(repair, missing=missing, precision=precision)
+    is_much = (~used).sum() > 1 or np.any(gains != 1)
+    agreement, slip = _check_table(evened, design, good, values if is_much else None, ~blank)
+    lacks_s0 = bool(sound[reference] < 1.05 * np.median(sound[weighted]))
+    kept = good[weighted]
+    audit = Audit(
+        faults=faults,
+        blank=blank,
         changes=changes,
-        dark=dark,
-        bright=bright,
-        mislabelled=mislabelled,
-        corrupt=corrupt,
-        dropped=repair.dropped,
-        slices=slices,
         levels=levels,
         steps=rest[levels.steps].tolist(),
+        lost=missing.shares,
+        undefined=undefined,
+        slices=slices,
+        outliers=[outlier for outlier in outliers if used[outlier.volume]],
         dark_s0=find_dark_s0(sample, slices.axis) if unweighted.sum() == 1 else [],
         lacks_s0=lacks_s0,
         agreement=agreement,
-        slip=slip,
-        repair=repair if is_needed and is_possible and not lacks_s0 else None,
+        slip=None if turned else slip,
+        turned=turned,
+        rise=find_rise((sound / gains)[good], scheme.bvals[kept], banded(scheme).shell_of[kept]),
+        repair=repair,
+        is_varied=is_varied,
+        can_repair=np.linalg.matrix_rank(design[good].up_to(2), 1e-2) >= _LEAST_WEIGHTED,
     )
+    return replace(audit, can_repair=False) if lacks_s0 or audit.table_is_wrong else audit
+
+
+def audit_motion(
+    stack: Stack,
+    means: tuple[np.ndarray, np.ndarray],
+    usable: np.ndarray,
+    scheme: Scheme,
+    weighted: np.ndarray,
+    spacing: np.ndarray,
+    audit: Audit,
+) -> Motion:
+    """The motion in a series after `audit_series`. The mean image stands in for what is missing."""
+    groups, gradients = np.zeros(len(weighted), int), np.zeros((len(weighted), 3))
+    groups[weighted], gradients[weighted] = 1 + banded(scheme).shell_of, scheme.directions
+    groups[audit.bad & ~audit.faults["corrupt"]] = -1
+
+    def volume(index: int) -> np.ndarray:
+        values = stack.row(index)
+        if audit.lost[index] and audit.repair.missing is not None:
+            values = finite(values)
+            lost, mean = values == 0, finite(means[int(weighted[index])].ravel(order="F"))
+            lost[np.flatnonzero(usable.T)[audit.repair.missing.volumes[index]]] = True
+            values = np.where(lost, mean * (values @ ~lost / max(mean @ ~lost, 1e-30)), values)
+        return values.reshape(usable.shape, order="F")
+
+    return measure_motion(volume, groups, gradients, usable, spacing, is_varied=audit.is_varied)
+
+
+def _fill(sample: Sample, missing: Missing, design: Design, lit: np.ndarray) -> None:
+    """Put predictions in the sample where `lit` volumes are missing, each at its volume's level."""
+    lost = missing.at(sample.voxels)[:, lit]
+    if lost.any():
+        values = sample.values[:, lit]
+        is_sound = (~lost).astype(np.float32)
+        sums = np.maximum([np.sum(values * is_sound, axis=0), sample.scales @ is_sound], 1e-9)
+        levels = (sums[0] / sums[1]).clip(1e-3)
+        evened = values / levels
+        predict(evened, lost, design[lit].residual_maker(STIFFNESS))
+        sample.values[:, lit] = np.where(lost, evened * levels, values)
+
+
+def _find_outliers(
+    judge: Judge,
+    stack: Stack,
+    usable: np.ndarray,
+    missing: Missing,
+    lit: np.ndarray,
+    spacing: np.ndarray,
+) -> tuple[Areas, list[Outlier]]:
+    """The slices of all N volumes, and the outliers in the `lit` ones, which become missing."""
+    numbers = np.flatnonzero(lit)
+    if not lit.all():
+        sample = replace(judge.sample, values=judge.sample.values[:, lit])
+        judge = replace(judge, sample=sample, design=judge.design[lit])
+    slices, levels = judge.slices(spacing), judge.sample.values.mean(axis=0).clip(1e-3)
+    changes, scatter = np.full((2, len(lit), len(slices.slices)), np.nan)
+    changes[lit], scatter[lit] = slices.changes, slices.scatter
+    for gap in (gaps := gaps_by_slice(missing, usable, slices.axis)):
+        changes[gap.volume, gap.slice] += np.log(max(1 - gap.share, 0.02))
+
+    def read(indices: np.ndarray) -> np.ndarray:
+        return finite(stack.columns(indices, numbers)) / levels
+
+    found, maker = [slices, *judge.windows(slices.axis)], judge.design.residual_maker(STIFFNESS)
+    outliers = gaps + outline(found, usable, missing, numbers, read, maker)
+    return replace(slices, changes=changes, scatter=scatter), outliers
+
+
+def _precision(sample: Sample, missing: Missing, design: Design, repair: Repair) -> np.ndarray:
+    """`Repair.precision`: learnt from the complete voxels, or else that of a smooth fit."""
+    values = (sample.values / repair.gains)[:, repair.weighted]
+    complete = np.flatnonzero(~missing.at(sample.voxels).any(axis=1))
+    if len(complete) < 10 * values.shape[1]:
+        return np.pad(design[repair.weighted].best_residual_maker(values), (0, 1))
+    return learn_precision(np.column_stack([values, sample.scales])[complete])
+
+
+def _find_turned_run(
+    values: np.ndarray, scheme: Scheme, weighted: np.ndarray, good: np.ndarray
+) -> TurnedRun | None:
+    """Only if turning it makes the table agree with the signal, as it does not after a slip."""
+    kept, volumes = good[weighted], np.flatnonzero(good)
+    directions, shell_of = scheme.directions[kept], banded(scheme).shell_of[kept]
+    if not (
+        run := find_turned_run(
+            values[:, good], directions, shell_of, volumes, 1 + len(volumes) // 16
+        )
+    ):
+        return None
+    inside = (run.first <= volumes) & (volumes <= run.last)
+    patterns = table.find_patterns(values[:, good])
+    given, turned = (
+        make_design(Scheme(scheme.bvals[kept], vectors), np.ones(len(volumes), bool))
+        for vectors in (directions, np.where(inside[:, None], directions @ run.turn.T, directions))
+    )
+    helps = table.unexplained(patterns, turned) < 0.85 * table.unexplained(patterns, given)
+    return run if helps and (table.agreement(patterns, turned) or 0) > _TURNED_AGREEMENT else None
 
 
 def _find_mislabelled(
@@ -167,7 +307,11 @@ def _find_corrupt(
 
 
 def _check_table(
-    mended: np.ndarray, design: Design, good: np.ndarray, unmended: np.ndarray | None
+    mended: np.ndarray,
+    design: Design,
+    good: np.ndarray,
+    unmended: np.ndarray | None,
+    lit: np.ndarray,
 ) -> tuple[float | None, table.Slip | None]:
     """The table's agreement with the good volumes, and any slip.
 
@@ -176,6 +320,8 @@ def _check_table(
     patterns, slip = table.find_patterns(mended[:, good]), None
     if unmended is not None:
         rival = table.unexplained(patterns, design[good])
-        slip = table.find_slip(table.find_patterns(unmended), design, np.arange(len(good)), rival)
+        slip = table.find_slip(
+            table.find_patterns(unmended[:, lit]), design, np.flatnonzero(lit), rival
+        )
     slip = slip or table.find_slip(patterns, design, np.flatnonzero(good))
     return table.agreement(patterns, design[good]), slip

@@ -1,129 +1,179 @@
 """Whether fibres continue into the voxels they point at, as they do with the right table.
 
-Flipping or swapping the table's axes turns every tensor alike, so neighbours agree as well as
-before. What breaks is where a tensor points: no longer along its own bundle. Each of the 24 ways
-to flip and swap is scored by stepping along the turned direction, and measuring how well the
-tensor found there agrees with the one at the start.
+Turning or mirroring the table turns every tensor alike, so neighbours agree as well as before.
+What breaks is where a tensor points: no longer along its own bundle. So each seed's agreement with
+the voxels a step away is taken as a function of the step's direction, and the table's fault is the
+rotation that brings the seeds' directions to where those functions are highest.
 """
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 
-from pydra_fodl0.model.refined.spatial.neighbours import make_grid, neighbours_mean
 from pydra_fodl0.model.signal.tensor import decompose, fractional_anisotropy
-from pydra_fodl0.model.signal.voxels import Voxels, scatter
+from pydra_fodl0.model.signal.voxels import Voxels
+from pydra_fodl0.quality import rotations
+from pydra_fodl0.quality.rotations import PERMUTATIONS, angle_of
 
-_SEEDS = 3000
-_LONG_STEP, _SHORT_STEP = 3.0, 1.5  # in lengths of a voxel's longest side
-_LEAST_PAIRS = 250
-_LEAST_Z = 8.0  # standard errors
-LEAST_GAIN = 0.2  # of the mended score: thick or tightly curved bundles gain a little by any turn
-_LEAST_COHERENCE = 0.2  # after a mend: below it, the fibres line up no better than chance
+MOST_ANGLE = 9.0  # degrees: anatomy alone gives up to 4
+LEAST_GAIN = 0.2  # of the coherence after a flip: thick or curved bundles gain a little by any turn
+_SEEDS, _LEAST_SEEDS = 4000, 200
+_STEPS = (2.0, 3.0)  # in lengths of a voxel's longest side
+_BLOCK = 5  # in the same: the side of the blocks of seeds that count as independent
+_DEGREE = 4
+_LEAST_Z = 4.0  # standard errors
+_MOST_ERROR = 3.5  # degrees: an angle is given only if it is known this well
+_LEAST_BLOCKS = 40  # and from as many blocks
+_LEAST_COHERENCE = 0.03  # below it, the fibres line up no better than chance
 _BUNDLES, _CONE = 4, np.cos(np.radians(12))
 _TIE = 0.85  # of the best gain
 
-# Negating all three axes changes no fibre, so one minus sign is enough. The first is the identity.
-_MENDS = np.array(
-    [
-        np.diag(signs) @ np.eye(3)[list(order)]
-        for order in itertools.permutations(range(3))
-        for signs in ((1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1))
-    ]
-)
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """How a table lies against the anatomy."""
+
+    turn: np.ndarray | None = None
+    """(3, 3) the rotation that its world vectors need. None if the scan cannot tell."""
+    flips: tuple[np.ndarray, ...] = ()
+    """The (3, 3) signed permutations of its own vectors that mend it: several if they tie."""
+    gain: float | None = None
+    """The share of the coherence that is owed to such a flip. None if the scan cannot tell."""
+
+    @property
+    def angle(self) -> float | None:
+        """In degrees."""
+        return None if self.turn is None else float(angle_of(self.turn))
 
 
-def find_mends(voxels: Voxels, axes: np.ndarray) -> tuple[list[np.ndarray], float | None]:
-    """The (3, 3) signed permutations of the table's vectors that clearly improve coherence.
-
-    The columns of `axes` are the table's axes in the world. The list is empty for a sound table
-    and for a scan that cannot tell. It has several entries, simplest first, if they tie.
-    Also gives the share of coherence that the best would add, or None if the scan cannot tell.
-    """
-    seeds, turns = _choose_seeds(voxels), axes @ _MENDS @ axes.T
-    directions = decompose(voxels.tensors[seeds])[1]
-    scores = _agreement(voxels, seeds, directions, turns, _LONG_STEP)
-    if np.isfinite(scores[0]).sum() < _LEAST_PAIRS:
-        return [], None
-    gains = _gains(scores, _LEAST_Z, LEAST_GAIN)
-    if not gains.any():
-        return [], 0.0
-    pair = [0, int(np.argmax(gains))]
-    # A long step leaves a thin, tightly curved bundle, so a short one must bear the best mend out.
-    nearby = _agreement(voxels, seeds, directions, turns[pair], _SHORT_STEP)
+def align_table(voxels: Voxels, axes: np.ndarray) -> Alignment:
+    """Test the table of some voxels, whose axes in the world are the columns of `axes`."""
+    seeds = _choose_seeds(voxels)
+    if len(seeds) < _LEAST_SEEDS:
+        return Alignment()
+    directions, agreement = _agreement(voxels, seeds)
+    terms = rotations.monomials(directions, _DEGREE)
     # A few straight bundles may suit another table by their outline alone: a block of parallel
-    # fibres need not be longest along them. So the other directions must bear it out too.
-    others = scores[pair][:, ~_in_commonest(directions)]
-    if not (
-        _gains(nearby, _LEAST_Z / 2, 0).any() and _gains(others, _LEAST_Z / 4, LEAST_GAIN / 2).any()
-    ):
-        return [], None
-    mended = np.mean(scores[pair[1], np.isfinite(scores[pair]).all(axis=0)])
-    # Noise scatters one bundle's seeds among the others, but not their neighbours' mean.
-    around = neighbours_mean(make_grid(voxels.positions, voxels.affine), seeds, voxels.tensors)
-    for rest in (others[1], scores[pair[1], ~_in_commonest(decompose(around)[1])]):
-        if np.nansum(rest) <= _LEAST_COHERENCE * np.isfinite(rest).sum():
-            return [], None
-    return list(_MENDS[gains > _TIE * gains.max()]), float(gains.max() / mended)
+    # fibres need not be longest along them. So the other directions must bear a result out.
+    is_rare = ~_in_commonest(directions)
+    places = voxels.positions[seeds] * voxels.spacing // (_BLOCK * voxels.spacing.max())
+    blocks = np.unique(places @ [1, 1e4, 1e8], return_inverse=True)[1]
+    every, rare = (
+        _Blocks.of(agreement[some], terms[some], blocks[some]) for some in (np.s_[:], is_rare)
+    )
+    if rare.sizes.sum() < _LEAST_SEEDS:
+        return Alignment()
+    turn = rotations.best_turn(every.products.sum(axis=0), _DEGREE)
+    options = axes @ PERMUTATIONS @ axes.T
+    is_clear = (
+        every.gains(options, _LEAST_Z, LEAST_GAIN)
+        @ rare.gains(options, _LEAST_Z / 2, LEAST_GAIN / 2)
+        > 0
+    )
+    gains = every.gains(options, 0, LEAST_GAIN) * is_clear
+    is_known = len(rare.sizes) >= _LEAST_BLOCKS and every.error(turn) < _MOST_ERROR
+    is_known = is_known and rare.coherence(turn) > 2 * _LEAST_COHERENCE and is_rare.mean() > 0.5
+    if is_known:  # then a flip must explain the whole rotation
+        gains *= angle_of(options @ turn.T) < MOST_ANGLE
+    flips = tuple(PERMUTATIONS[gains > _TIE * gains.max()])
+    gain = float(gains.max() / every.coherence(options[np.argmax(gains)])) if flips else 0.0
+    return Alignment(turn if is_known else None, flips, gain)
+
+
+@dataclass(frozen=True, eq=False)
+class _Blocks:
+    """Seeds in blocks of space. Seeds of one bundle share their errors, but blocks hardly do."""
+
+    products: np.ndarray
+    """(blocks, p * p) the sums that `rotations.turned_monomials` scores."""
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, agreement: np.ndarray, terms: np.ndarray, blocks: np.ndarray) -> "_Blocks":
+        _, sizes = np.unique(blocks, return_counts=True)
+        groups = np.split(np.argsort(blocks, kind="stable"), np.cumsum(sizes)[:-1])
+        return cls(np.array([(agreement[one].T @ terms[one]).ravel() for one in groups]), sizes)
+
+    def scores(self, turns: np.ndarray) -> np.ndarray:
+        """(turns, blocks)"""
+        return rotations.turned_monomials(turns, _DEGREE) @ self.products.T
+
+    def coherence(self, turn: np.ndarray) -> float:
+        """How much better a seed agrees along its turned direction than along any, on average."""
+        return float(self.scores(turn[None]).sum() / self.sizes.sum())
+
+    def gains(self, turns: np.ndarray, least_z: float, least_share: float) -> np.ndarray:
+        """Each turn's rise in coherence over the first's, or zero if small or maybe chance."""
+        scores = self.scores(turns)
+        rises, total = scores - scores[0], self.sizes.sum()
+        gains, levels = rises.sum(axis=1) / total, scores.sum(axis=1) / total
+        errors = np.linalg.norm(rises - gains[:, None] * self.sizes, axis=1) / total
+        is_clear = gains > np.maximum(least_z * errors, least_share * levels)
+        return gains * (is_clear & (levels > _LEAST_COHERENCE) & (len(self.sizes) > 7))
+
+    def error(self, turn: np.ndarray) -> float:
+        """The standard error of the best `turn`, in degrees, from each block's pull on it."""
+        size = 0.05
+        steps = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+        scores = self.scores(rotations.rotation(size * steps) @ turn)
+        pairs = steps[:, :, None] * steps[:, None, :]
+        fit = (
+            np.linalg.pinv(np.column_stack([steps, pairs.reshape(-1, 9) / 2, np.ones(27)])) @ scores
+        )
+        curvature = fit[3:12].sum(axis=1).reshape(3, 3)
+        return float(np.degrees(size * np.linalg.norm(np.linalg.pinv(curvature) @ fit[:3])))
 
 
 def _in_commonest(directions: np.ndarray) -> np.ndarray:
     """(n,) bool: whether each direction lies in one of the few fullest narrow cones."""
-    near = np.abs(directions[::4] @ directions.T) > _CONE
+    near = np.abs(directions[:: 1 + len(directions) // 300] @ directions.T) > _CONE
     taken = np.zeros(len(directions), bool)
     for _ in range(_BUNDLES):
         taken |= near[np.argmax(np.count_nonzero(near & ~taken, axis=1))]
     return taken
 
 
-def _gains(scores: np.ndarray, least_z: float, least_share: float) -> np.ndarray:
-    """Each mend's rise in mean agreement, or zero if it is small or may be chance."""
-    gains = np.zeros(len(scores))
-    for index, score in enumerate(scores):
-        paired = np.isfinite(score) & np.isfinite(scores[0])
-        gain = (score - scores[0])[paired]
-        if len(gain) >= _LEAST_PAIRS:
-            chance = least_z * gain.std() / np.sqrt(len(gain))
-            if gain.mean() > max(chance, least_share * score[paired].mean()):
-                gains[index] = gain.mean()
-    return gains
-
-
 def _choose_seeds(voxels: Voxels) -> np.ndarray:
     """An even sample of the most anisotropic quarter of the voxels that are not dark."""
     lit = np.flatnonzero(voxels.s0 >= 0.15 * np.quantile(voxels.s0, 0.9))
-    lit = lit[:: 1 + len(lit) // (20 * _SEEDS)]
+    lit = lit[:: 1 + len(lit) // (10 * _SEEDS)]
     anisotropy = fractional_anisotropy(voxels.tensors[lit])
     ranked = lit[anisotropy >= np.quantile(anisotropy, 0.75)]
     return ranked[np.linspace(0, len(ranked) - 1, min(len(ranked), _SEEDS)).astype(int)]
 
 
-def _agreement(
-    voxels: Voxels, seeds: np.ndarray, directions: np.ndarray, turns: np.ndarray, length: float
-) -> np.ndarray:
-    """(turns, seeds) from -1 to 1, over a step each way. NaN where both steps leave the mask.
+def _agreement(voxels: Voxels, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The seeds' (n, 3) directions, and their agreement as (n, p) polynomials in a step's way.
 
-    Agreement is the neighbour's anisotropy along the seed's direction, over the seed's own.
+    Agreement is the anisotropy found along the seed's direction, over the seed's own, from -1 to 1.
+    Each polynomial has a mean of zero, which also stands for every step that leaves the mask.
     """
-    neighbours = _step(voxels, seeds, length * directions @ turns.swapaxes(1, 2))
-    x, y, z = directions.T
+    to_world = voxels.affine[:3, :3]
+    headings = np.array(list(itertools.product(range(-2, 3), repeat=3)))[63:]  # half of all ways
+    headings = headings / np.linalg.norm(headings, axis=1, keepdims=True)
+    lengths = np.reshape(_STEPS, (-1, 1, 1)) * voxels.spacing.max() / voxels.spacing
+    steps = np.unique(np.rint(lengths * headings).reshape(-1, 3).astype(int), axis=0)
+    reach = np.abs(steps).max(axis=0)
+    numbers = np.full(voxels.mask.shape + 2 * reach, -1, np.int32)
+    numbers[tuple((voxels.positions + reach).T)] = np.arange(len(voxels))
+    strides = np.array(numbers.strides) // numbers.itemsize
+    starts = (voxels.positions[seeds] + reach) @ strides
+
+    # Noise scatters one bundle's seeds among many directions, but not their neighbourhoods' means.
+    near = numbers.take(starts[:, None] + [0, *strides, *-strides])
+    around = np.mean(voxels.tensors[np.where(near < 0, seeds[:, None], near)], axis=1)
+    directions = decompose(around)[1]
+    x, y, z = directions.T.astype(np.float32)
     # Times a tensor: the diffusivity along the direction, less the mean diffusivity.
     probes = np.stack(
         [x * x - 1 / 3, y * y - 1 / 3, z * z - 1 / 3, 2 * x * y, 2 * x * z, 2 * y * z]
     )
-    own = np.einsum("sk,ks->s", voxels.tensors[seeds], probes)
-    found = np.einsum("wtsk,ks->wts", voxels.tensors[neighbours], probes)
-    agreement = np.clip(found / np.maximum(own, 1e-9), -1, 1)
-    inside = neighbours >= 0
-    with np.errstate(invalid="ignore"):
-        return np.sum(agreement * inside, axis=0) / inside.sum(axis=0)
-
-
-def _step(voxels: Voxels, seeds: np.ndarray, headings: np.ndarray) -> np.ndarray:
-    """(2, turns, seeds) the voxels a step forward and a step back, or -1 outside the mask."""
-    numbers = scatter(np.arange(1, len(voxels) + 1, dtype=np.int32), voxels.mask)
-    to_grid = voxels.spacing.max() * np.linalg.inv(voxels.affine[:3, :3])
-    steps = np.rint(headings @ to_grid.T).astype(np.int32)
-    targets = np.moveaxis(voxels.positions[seeds] + np.stack([steps, -steps]), -1, 0)
-    on_grid = np.all((targets >= 0) & (targets < np.reshape(numbers.shape, (3, 1, 1, 1))), axis=0)
-    return numbers[tuple(targets * on_grid)] * on_grid - 1
+    probes /= np.maximum(np.einsum("sk,ks->s", around, probes), 1e-9)
+    reached = numbers.take(starts[:, None] + np.outer([1, -1], steps @ strides).ravel())
+    found = (voxels.tensors.take(reached, axis=0) @ probes.T[:, :, None])[..., 0].clip(-1, 1)
+    inside = reached >= 0
+    found -= np.sum(found * inside, axis=1, keepdims=True) / inside.sum(axis=1)[:, None].clip(1)
+    ways = steps @ to_world.T
+    ways = np.tile(ways / np.linalg.norm(ways, axis=1, keepdims=True), (2, 1))
+    return directions, (found * inside) @ np.linalg.pinv(rotations.monomials(ways, _DEGREE)).T

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from pydra_fodl0.quality.parts import connected_parts
-
 
 def share_nearby(mask: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """The share of a box around each voxel that is set. The image's edge repeats outwards."""
@@ -31,18 +29,21 @@ def local_means(images: list[np.ndarray], mask: np.ndarray, radii: np.ndarray) -
         box = np.clip(radius + 1 - np.abs(nodes[:, None] - places), 0, 1)
         boxes.append(box / box.sum(axis=1, keepdims=True))
         ramps.append(np.transpose([np.interp(places, nodes, one) for one in np.eye(len(nodes))]))
-    weight = _mix(mask.astype(np.float32), boxes) + 0.01
+    weight = mix(mask.astype(np.float32), boxes) + 0.01
     return [
-        _mix((_mix(image * mask, boxes) + 0.01 * median(image[mask])) / weight, ramps)
+        mix((mix(image * mask, boxes) + 0.01 * median(image[mask])) / weight, ramps)
         for image in images
     ]
 
 
-def _mix(image: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+def mix(image: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
     """Multiply by a matrix along each axis."""
     first, second, third = (matrix.astype(np.float32) for matrix in matrices)
-    planes = second @ (image.astype(np.float32, copy=False) @ third.T)
-    return (first @ planes.reshape(len(planes), -1)).reshape(-1, *planes.shape[1:])
+    image = image.astype(np.float32, copy=False)
+    if len(first) > len(image):  # the first axis is the cheapest, so it gets the larger image
+        planes = second @ (image @ third.T)
+        return (first @ planes.reshape(len(planes), -1)).reshape(-1, *planes.shape[1:])
+    return second @ (first @ image.reshape(len(image), -1)).reshape(-1, *image.shape[1:]) @ third.T
 
 
 def median(values: np.ndarray) -> float:
@@ -58,6 +59,14 @@ def largest_neighbour(image: np.ndarray) -> np.ndarray:
         np.maximum(target[1:], source[:-1], out=target[1:])
         np.maximum(target[:-1], source[1:], out=target[:-1])
     return result
+
+
+def connected_parts(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each voxel's part, from 1, and the size for each label. Voxels join at their faces."""
+    from scipy import ndimage  # slow to import, and a sound scan with a mask never needs it
+
+    labels, count = ndimage.label(mask)
+    return labels, np.bincount(labels[mask], minlength=count + 1)
 
 
 def large_parts(mask: np.ndarray, share: float) -> np.ndarray:

@@ -1,9 +1,11 @@
-"""Volumes and slices that are darker or brighter than the others predict, and changes of gain.
+"""Volumes that are darker or brighter than the others predict, and changes of gain.
 
 A mean over many voxels has almost no noise, and varies smoothly with b and direction. What is
 left of its logarithm is explained by as few causes as will do: one odd volume, a step, a drift.
 """
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,39 +15,18 @@ from pydra_fodl0.quality.sample import Design, Sample
 _LEAST_VOLUME_CHANGE = 0.08
 _LEAST_GAIN_CHANGE = 0.07
 _UNSEEN_GAIN = 1.7  # times that, for a change that the unweighted volumes do not show
-_LEAST_SLICE_LOSS = 0.2
-_LEAST_END_LOSS = 0.35  # in the grid's first and last slice, which motion correction pads
-_OTHER_AXIS = 1.5  # times the evidence, along an axis that the slices are not likely to follow
 _LEAST_Z = 6.0
 _LEAST_STEP_Z = 5.0
-_VOLUME_SCATTER, _SLICE_SCATTER = 0.005, 0.015  # of log levels: the least that is assumed
-_SLICE_ERROR = 0.005  # of S0: the least error of a slice's predicted level
-_OTHER_AXIS_SCATTER = 0.06  # the most at which a slice along an unlikely axis is judged
+_VOLUME_SCATTER = 0.005  # of log levels: the least that is assumed
+_LEAST_RISE = 1.08  # of a shell's level over a lower shell's
 _SHELL_TRUST = 0.85  # of a shell's own scatter, which rests on few volumes
 _ANISOTROPY_ERROR = 0.45  # of the level's spread over a shell
 _PARALLEL_ERROR = 1.3  # times that, in a scan of a few straight bundles
-_STIFFNESS = 0.3
+STIFFNESS = 0.3
 _LEAST_VOXELS = 20  # of the sample, in a slice that is judged
 _LEAST_RUN = 3  # volumes on each side of a step
 _HIDDEN = 0.01  # a cause with a smaller squared norm cannot be told from the design
 _DARKEST = 0.02  # of the median level: keeps the logarithm finite
-
-
-@dataclass(frozen=True, eq=False)
-class Slices:
-    """The slices along one axis, in each volume."""
-
-    axis: int
-    changes: np.ndarray
-    """(N, slices) log of the level over its prediction. NaN in a slice with too few voxels."""
-    scatter: np.ndarray
-    """(N, slices) the standard deviation of a sound slice's change."""
-    dropped: np.ndarray
-    """(N, slices) bool."""
-    shares: np.ndarray
-    """(slices,) of the sample's voxels."""
-    levels: np.ndarray
-    """(N,) each volume's mean, as it would be without its dropped slices."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,89 +48,19 @@ class Levels:
     """The largest such change that is let pass."""
 
 
-def judge_slices(
-    sample: Sample, design: Design, noise: float, spacing: np.ndarray, *, is_varied: bool
-) -> Slices:
-    """Find the dropped slices. `noise` is that of one value of the sample.
-
-    Slices are likeliest to follow the coarsest axis, or else the last. But a scan may have been
-    reoriented, so the axis that shows the most loss is taken, if shells show that its fibres are
-    varied.
-    """
-    likely = int(np.argmax(spacing * [1, 1, 1.02]))
-    options = (
-        _judge_axis(sample, design, noise, axis % 3, is_likely=axis == likely, is_varied=is_varied)
-        for axis in range(likely, likely + (3 if is_varied and not design.lacks_shells else 1))
-    )
-    return max(
-        filter(None, options), key=lambda one: np.sum((one.changes / one.scatter)[one.dropped] ** 2)
-    )
-
-
-def _judge_axis(
-    sample: Sample, design: Design, noise: float, axis: int, *, is_likely: bool, is_varied: bool
-) -> Slices | None:
-    """None for an unlikely axis along which no slice is even suspect."""
-    sizes, sums = _slice_sums(sample, axis)
-    doubt = 1 if is_likely else _OTHER_AXIS
-    least = np.full(len(sizes), doubt * np.log(1 - _LEAST_SLICE_LOSS))
-    least[[0, -1]] = np.log(1 - _LEAST_END_LOSS)
-    changes, scatter = np.full((2, *sums.shape), np.nan)
-    dropped = np.zeros(sums.shape, bool)
-    judged = np.flatnonzero(sizes >= _LEAST_VOXELS)
-    if len(judged) > 1:
-        logs = _logarithm(sums[:, judged] / sizes[judged])
-        # Take off what a volume's slices share. With many dropped, the brighter ones show it.
-        shared = np.quantile(logs - np.median(logs, axis=0), 0.6, axis=1, method="higher")
-        maker = design.residual_maker(_STIFFNESS)
-        freedom = len(logs) - int(np.sum(design.degrees == 0))
-        owns = logs.T - shared
-        is_suspect = np.any(owns @ maker < 0.8 * least[judged, None] * maker.diagonal(), axis=1)
-        if not (is_likely or is_suspect.any()):
-            return None
-        for index, own, level in zip(judged, owns, np.exp(logs.T), strict=True):
-            causes = _Causes(maker, maker @ own, own @ maker @ own, freedom)
-            alone, chosen = causes.alone, []
-            if alone.min() < 0.8 * least[index]:
-                chosen = causes.choose(_LEAST_Z, _SLICE_SCATTER, _darker_first(alone))
-            change, spread = causes.sizes(chosen, _SLICE_SCATTER)
-            spread = np.maximum(
-                spread, _shell_scatter(own, change, chosen, design, is_varied=is_varied)
-            )
-            chance = max(noise / np.sqrt(sizes[index]), _SLICE_ERROR) / (level * np.exp(-change))
-            changes[:, index], scatter[:, index] = change, np.maximum(spread, chance)
-            dropped[chosen, index] = True
-        dropped &= (changes < least) & (changes < -doubt * _LEAST_Z * scatter)
-        dropped &= is_likely | (scatter < _OTHER_AXIS_SCATTER)
-        restored = np.exp(logs - changes[:, judged]) * sizes[judged]
-        sums[:, judged] = np.where(dropped[:, judged], restored, sums[:, judged])
-    return Slices(
-        axis, changes, scatter, dropped, sizes / sizes.sum(), sums.sum(axis=1) / sizes.sum()
-    )
-
-
-def _slice_sums(sample: Sample, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """The (slices,) number of the sample's voxels in each slice, and their (N, slices) sums."""
-    places = sample.positions[:, axis].astype(np.int32)
-    sizes = np.bincount(places, minlength=sample.anatomy.shape[axis])
-    groups = np.split(np.argsort(places), np.cumsum(sizes)[:-1])
-    sums = [sample.values.take(group, axis=0).sum(axis=0) for group in groups]
-    return sizes, np.array(sums, float).T
-
-
 def judge_volumes(levels: np.ndarray, design: Design, error: float, *, is_varied: bool) -> Levels:
     """Explain the (N,) mean levels of a series, each of which has a standard `error`."""
-    count, logs, weighted = len(levels), _logarithm(levels), design.shell_of >= 0
+    count, logs, weighted = len(levels), logarithm(levels), design.shell_of >= 0
     starts = np.arange(_LEAST_RUN, count - _LEAST_RUN + 1)
     time = np.linspace(0, 1, count)
     shapes = np.column_stack([np.eye(count), np.arange(count)[:, None] >= starts, time, time**2])
-    maker = design.residual_maker(_STIFFNESS)
+    maker = design.residual_maker(STIFFNESS)
     freedom = count - np.sum(design.degrees == 0)
-    causes = _Causes(shapes.T @ maker @ shapes, logs @ maker @ shapes, logs @ maker @ logs, freedom)
+    causes = Causes(shapes.T @ maker @ shapes, logs @ maker @ shapes, logs @ maker @ logs, freedom)
     # When each run has a shell of its own, a step and an odd b=0 volume explain the same. A run
     # is likeliest to begin with an unweighted volume, and next to follow one.
     favour = np.where(~weighted[starts], 1.1, np.where(~weighted[starts - 1], 1.05, 0.9))
-    favour = np.concatenate([_darker_first(causes.alone[:count]), favour, [1.05, 1.0]])
+    favour = np.concatenate([causes.darker_first[:count], favour, [1.05, 1.0]])
     if not is_varied:  # then only the unweighted volumes can vouch for a change of gain
         favour[count:] *= _span(shapes[~weighted, count:]) > 0.3
     chosen = causes.choose(_LEAST_STEP_Z, _VOLUME_SCATTER, favour)
@@ -159,7 +70,7 @@ def judge_volumes(levels: np.ndarray, design: Design, error: float, *, is_varied
     changes, gains = sizes[:count], np.exp(shapes[:, slow] @ sizes[slow])
     chance = np.maximum(scatter[:count], error / np.exp(logs - changes))
     chance = np.maximum(
-        chance, _shell_scatter(logs - np.log(gains), changes, chosen, design, is_varied=is_varied)
+        chance, shell_scatter(logs - np.log(gains), changes, chosen, design, is_varied=is_varied)
     )
     odd = np.isin(np.arange(count), chosen) & (np.abs(changes) > _LEAST_Z * chance)
     odd &= np.abs(np.expm1(changes)) > _LEAST_VOLUME_CHANGE
@@ -207,6 +118,18 @@ def typical_volumes(levels: np.ndarray, weighted: np.ndarray, shell_of: np.ndarr
     return np.stack([next(choice for choice in choices if choice.any()), weighted & ~gross])
 
 
+def find_rise(
+    levels: np.ndarray, bvals: np.ndarray, shell_of: np.ndarray
+) -> tuple[float, float] | None:
+    """The b-values of a shell and of a higher one that is clearly brighter, by (m,) levels."""
+    shells = [shell_of == shell for shell in np.unique(shell_of)]
+    for low, high in itertools.combinations((one for one in shells if one.sum() >= 3), 2):
+        spread = np.hypot(*(levels[one].std() / np.sqrt(one.sum()) for one in (low, high)))
+        if levels[high].mean() > _LEAST_RISE * levels[low].mean() + 3 * spread:
+            return float(bvals[low].mean()), float(bvals[high].mean())
+    return None
+
+
 def find_dark_s0(sample: Sample, axis: int) -> list[int]:
     """The slices in which S0 is far darker than on both sides, though the weighted signal is not.
 
@@ -232,7 +155,7 @@ def find_dark_s0(sample: Sample, axis: int) -> list[int]:
     return np.flatnonzero(dips[0] & dips[1]).tolist()
 
 
-def _shell_scatter(
+def shell_scatter(
     logs: np.ndarray, changes: np.ndarray, chosen: list[int], design: Design, *, is_varied: bool
 ) -> np.ndarray:
     """(N,) how far a sound volume may stray, going by the sound volumes of its own shell.
@@ -260,17 +183,13 @@ def _span(values: np.ndarray) -> np.ndarray:
     return np.ptp(values, axis=0) if len(values) else np.zeros(values.shape[1:])
 
 
-def _logarithm(levels: np.ndarray) -> np.ndarray:
+def logarithm(levels: np.ndarray) -> np.ndarray:
+    """Finite, even for a level of zero."""
     return np.log(np.maximum(levels, max(_DARKEST * float(np.median(levels)), 1e-6)))
 
 
-def _darker_first(changes: np.ndarray) -> np.ndarray:
-    """Of two volumes that only disagree with each other, blame the darker."""
-    return np.where(changes < 0, 1.01, 1.0)
-
-
 @dataclass(frozen=True, eq=False)
-class _Causes:
+class Causes:
     """A least-squares problem in K possible causes, of which few are real."""
 
     gram: np.ndarray
@@ -282,14 +201,17 @@ class _Causes:
     freedom: int
 
     @property
-    def alone(self) -> np.ndarray:
-        """(K,) the size of each as the only cause. Zero for one that the design could hide."""
-        return self._beside([])[0]
+    def darker_first(self) -> np.ndarray:
+        """(K,) a favour: of two volumes that only disagree with each other, blame the darker."""
+        return np.where(self.overlaps < 0, 1.01, 1.0)
 
-    def choose(self, least_z: float, least_scatter: float, favour: np.ndarray) -> list[int]:
+    def choose(
+        self, least_z: float, least_scatter: float, favour: np.ndarray, suspects: Iterable[int] = ()
+    ) -> list[int]:
         """Add causes greedily, up to the last that stands out from what it leaves.
 
         Looking past those that do not stand out keeps several faults from hiding one another.
+        So does starting from `suspects`, which is tried too, and wins if it leaves far less.
         """
         path: list[int] = []
         count = 0
@@ -302,12 +224,30 @@ class _Causes:
             path.append(best)
             if gains[best] > least_z**2 * (energy - gains[best]) / (self.freedom - len(path)):
                 count = len(path)
-        chosen = path[:count]
-        for _ in range(count):  # an early choice was made without the later ones: make it again
+        options = [path[:count]]
+        start = [int(cause) for cause in suspects]
+        if (
+            1 < len(start) <= self.freedom // 3 + 1
+            and np.linalg.cond(self.gram[start][:, start]) < 100
+        ):
+            options.append(start)
+        return min(
+            (self._revised(chosen, least_z, least_scatter, favour) for chosen in options),
+            key=lambda chosen: (
+                max(self._beside(chosen)[2], 1e-12)
+                * (1 + least_z**2 / max(self.freedom, 1)) ** len(chosen)
+            ),
+        )
+
+    def _revised(
+        self, chosen: list[int], least_z: float, least_scatter: float, favour: np.ndarray
+    ) -> list[int]:
+        """Make each choice again beside the others, and drop it if it no longer stands out."""
+        for _ in range(len(chosen)):
             sizes, norms, energy = self._beside(chosen := chosen[1:])
             gains = sizes**2 * norms
             best = int(np.argmax(gains * favour))
-            variance = (energy - gains[best]) / (self.freedom - len(chosen) - 1)
+            variance = (energy - gains[best]) / max(self.freedom - len(chosen) - 1, 1)
             if gains[best] > least_z**2 * max(variance, least_scatter**2):
                 chosen.append(best)
         return chosen

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pydra_fodl0.quality.bath import find_bath
+from pydra_fodl0.findings import SERIOUS, WARNING, Finding
 from pydra_fodl0.quality.filters import (
     fill_holes,
     large_parts,
@@ -19,8 +19,10 @@ from pydra_fodl0.quality.filters import (
     median,
     share_nearby,
 )
+from pydra_fodl0.quality.surroundings import find_bath, find_cord
 
 _LEAST_NOISE = 0.02  # share of unattenuated voxels that shows a background
+_MOST_NOISE = 0.15  # share of them in a mask that can be trusted
 _LEAST_DARK = 0.15  # share of dark voxels that does
 _DARK = 0.25  # of the typical level
 _TISSUE = 0.4  # of the weighted signal of the brain nearby
@@ -30,6 +32,20 @@ _BRIDGE_RADIUS = 1 / 40  # of the object's length: thinner links to scalp and ey
 _LEAST_BULK = 0.5  # share of a head's tissue that lies deeper than that
 _RIM_EDGE = 0.8  # of the brightest neighbour's weighted signal: below it, a voxel is on a slope
 _RIM_SPREADS = (0.22, 0.38)  # of the signal, in each outer layer: cortex varies less with direction
+_DOUBTS = {
+    "bath": ("mask-left-out-fluid", WARNING, "left out free fluid that surrounds the tissue."),
+    "watery": (
+        "mask-uncertain",
+        WARNING,
+        "kept a watery outer layer, which may be tissue or a bath.",
+    ),
+    "cord": ("mask-is-cord", WARNING, "found no brain, and took a spinal cord."),
+    "noise": (
+        "mask-needed",
+        SERIOUS,
+        "could not tell tissue from noise, so this scan needs a mask.",
+    ),
+}
 
 
 def brain_mask(
@@ -39,8 +55,8 @@ def brain_mask(
     *,
     bvals: np.ndarray | None = None,
     read_shell: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> np.ndarray:
-    """(X, Y, Z) bool, from the mean unweighted and weighted images, which may hold NaN.
+) -> tuple[np.ndarray, list[Finding]]:
+    """(X, Y, Z) bool, and any doubts, from the mean unweighted and weighted images.
 
     With the weighted volumes' `bvals`, a bath of fluid is left out. With ``read_shell(indices)``,
     the (k, m) signal of one shell at rising flat indices of the grid, so is a head's unsteady rim.
@@ -49,18 +65,35 @@ def brain_mask(
     plain, weighted = (np.ascontiguousarray(image.T) for image in (anatomy, mean_weighted))
     present = np.isfinite(plain) & np.isfinite(weighted) & (plain > 0)
     if not present.any():
-        return present.T
+        return present.T, []
     floor = _noise_floor(plain[present], weighted[present])
+    spacing, doubts = np.linalg.norm(affine[:3, 2::-1], axis=0), []
     if bvals is not None:
         lit = present & (plain > max(3 * floor, 0.03 * _level(plain[present])))
         if (bath := find_bath(plain, weighted, lit, floor, bvals)) is not None:
             present &= ~bath
+            doubts.append(_doubt("bath" if bath.any() else "watery"))
     if not floor and _dark_share(plain[present], weighted[present]) < _LEAST_DARK:
-        return (present if present.all() else fill_holes(present)).T
-    plain = np.where(present & (plain > 2 * floor), plain, 0)
-    signal = np.where(plain > 0, np.maximum(weighted - floor, 0), 0)
-    mask, is_head = _cut_out(plain, signal, np.linalg.norm(affine[:3, 2::-1], axis=0))
-    return (_trim_rim(mask, signal, floor, read_shell) if is_head and read_shell else mask).T
+        mask = present if present.all() else fill_holes(present)
+    else:
+        above = np.where(present & (plain > 2 * floor), plain, 0)
+        signal = np.where(above > 0, np.maximum(weighted - floor, 0), 0)
+        mask, is_head = _cut_out(above, signal, spacing)
+        mask = _trim_rim(mask, signal, floor, read_shell) if is_head and read_shell else mask
+    if (cord := find_cord(weighted, mask & present, spacing)) is not None:
+        return cord.T, [_doubt("cord")]
+    if np.mean(weighted[mask] >= plain[mask]) > _MOST_NOISE:
+        doubts.append(_doubt("noise"))
+    # Tissue that the unweighted image lacks cannot be fitted, but must not vanish in silence.
+    blank = (plain == 0) & (weighted > median(weighted[mask & present]) / 2)
+    return (mask | blank if blank.sum() > 0.02 * mask.sum() else mask).T, doubts
+
+
+def _doubt(kind: str) -> Finding:
+    code, severity, text = _DOUBTS[kind]
+    return Finding(
+        code, severity, f"The automatic mask {text} Look at it, or pass one with --mask."
+    )
 
 
 def _noise_floor(plain: np.ndarray, weighted: np.ndarray) -> float:

@@ -1,11 +1,14 @@
-"""Mending a series: leaving volumes out, evening the gain, and filling in dropped slices."""
+"""Repairing a series: leaving out volumes and single measurements, and evening the gain."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from pydra_fodl0.quality.sample import Design
+from pydra_fodl0.quality.missing import Missing, predict
+from pydra_fodl0.quality.sample import finite
+
+_LEAST_KEPT = 1 / 4  # of the weighted volumes, and at least six: what a voxel needs to be fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,47 +21,52 @@ class Repair:
     """(N,) bool: the volumes to average into S0."""
     gains: np.ndarray
     """(N,) what each is divided by."""
-    axis: int
-    dropped: np.ndarray
-    """(N, slices) bool, along `axis`."""
-    patches: dict[int, np.ndarray]
-    """For a slice: (m, its dropped weighted volumes), which predicts them from the others."""
+    missing: Missing | None = None
+    """The measurements to leave out, in the n voxels that were checked."""
+    precision: np.ndarray | None = None
+    """(m + 1, m + 1) that of the fitted volumes and S0, by which they predict one another."""
 
     @classmethod
     def nothing(cls, weighted: np.ndarray) -> "Repair":
         """The one that takes every volume as the table lists it, bit for bit."""
-        count = len(weighted)
-        return cls(weighted, ~weighted, np.ones(count), 2, np.zeros((count, 1), bool), {})
+        return cls(weighted, ~weighted, np.ones(len(weighted)))
 
-    def apply(self, rows: np.ndarray, slices: np.ndarray) -> np.ndarray:
-        """(k, N) signals, in the given (k,) slices, to (k, m) mended ones."""
+    def has_enough(self) -> np.ndarray | bool:
+        """(n,) bool: whether each voxel keeps enough weighted volumes."""
+        if self.missing is None:
+            return True
+        gaps = (flags for volume, flags in self.missing.volumes.items() if self.weighted[volume])
+        count = self.weighted.sum()
+        return count - sum(gaps, np.zeros(1, np.int16)) >= max(6, _LEAST_KEPT * count)
+
+    def apply(
+        self, rows: np.ndarray, s0: np.ndarray, voxels: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The (k, N) signals of some checked `voxels` to (k, m) S/S0, and which are predictions."""
         mended = rows.T[self.weighted].T  # a block on disk has a volume in each row
         if np.any(self.gains != 1):
             mended /= self.gains[self.weighted].astype(np.float32)
-        for index, patch in self.patches.items():
-            inside = np.flatnonzero(slices == index)
-            mended[np.ix_(inside, self.dropped[self.weighted, index])] = mended[inside] @ patch
-        return mended
+        mended = np.divide(finite(mended), s0[:, None], order="C")
+        if self.missing is None or self.precision is None:
+            return mended, None
+        lost = self.missing.at(voxels)[:, self.weighted]
+        some = lost.any(axis=1)
+        filled = np.pad(mended[some], [(0, 0), (0, 1)], constant_values=1)
+        predict(filled, np.pad(lost[some], [(0, 0), (0, 1)]), self.precision)
+        mended[some] = filled[:, :-1]
+        return mended, lost
 
-    def s0(self, volume: Callable[[int], np.ndarray]) -> np.ndarray:
-        """(X, Y, Z) the mean of the unweighted volumes, each where it is good."""
-        shape = [-1 if axis == self.axis else 1 for axis in range(3)]
+    def s0(self, volume: Callable[[int], np.ndarray], checked: np.ndarray) -> np.ndarray:
+        """The flat mean of the unweighted volumes, each where it is sound. NaN where none is.
+
+        `checked` has the flat indices of the n voxels.
+        """
         total, count = np.zeros((), np.float32), np.zeros((), np.float32)
         for index in np.flatnonzero(self.unweighted).tolist():
-            weight = np.where(self.dropped[index], 1e-6, 1).astype(np.float32).reshape(shape)
-            total = total + volume(index) * (weight / np.float32(self.gains[index]))
-            count = count + weight
-        return np.asfortranarray(total / count)
-
-
-def plan_patches(values: np.ndarray, design: Design, dropped: np.ndarray) -> dict[int, np.ndarray]:
-    """The `Repair.patches` for (m, slices) `dropped`, tuned on (n, m) values of the scan."""
-    if not dropped.any():
-        return {}
-    maker, patches = design.best_residual_maker(values), {}
-    for index in np.flatnonzero(dropped.any(axis=0)).tolist():
-        lost = dropped[:, index]
-        # The values that leave no residual in the lost volumes are those that the others predict.
-        patch = -maker[:, lost] @ np.linalg.pinv(maker[np.ix_(lost, lost)])
-        patches[index] = np.where(lost[:, None], 0, patch).astype(np.float32)
-    return patches
+            values = volume(index)
+            is_sound = np.isfinite(values)
+            if self.missing and index in self.missing.volumes:
+                is_sound[checked[self.missing.volumes[index]]] = False
+            total = total + np.where(is_sound, values / np.float32(self.gains[index]), 0)
+            count = count + is_sound
+        return total / count

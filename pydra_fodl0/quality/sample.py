@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -18,6 +19,16 @@ _RADIAL_DAMPING = 0.3  # for each power of b: the shells of a voxel have much th
 _DEGREE_STIFFNESS = {0: 1e-9, 2: 1.0, 4: 12.0, 6: 100.0}
 
 
+class Stack(Protocol):
+    """The N volumes of a scan that are in use, weighted or not, as float32."""
+
+    def row(self, index: int, /) -> np.ndarray:
+        """One volume, flat, with the first axis running fastest."""
+
+    def columns(self, indices: np.ndarray, rows: np.ndarray | None = None, /) -> np.ndarray:
+        """(k, N) a copy of the values at rising flat indices of the grid, or those of some rows."""
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Some voxels from the depth of the mask, in every volume that is in use."""
@@ -26,6 +37,12 @@ class Sample:
     """(n, N) float32 signal over S0, or over the median S0 where that is larger."""
     positions: np.ndarray
     """(n, 3) indices on the grid."""
+    voxels: np.ndarray
+    """(n,) numbers among the usable voxels."""
+    scales: np.ndarray
+    """(n,) S0 over what the values were divided by."""
+    share: float
+    """Of the voxels in the depth of the mask."""
     few: np.ndarray
     """Indices of an even share of the voxels."""
     anatomy: np.ndarray
@@ -52,11 +69,21 @@ def draw_sample(
     count = min(len(ranked), _VOXELS, max(_MOST_VALUES // volumes, _PATTERN_VOXELS))
     ranked = ranked[np.linspace(0, len(ranked) - 1, count).astype(int)]
     rising = np.sort(ranked)
-    values = read(indices[rising])
-    values /= np.maximum(s0[rising], s0[ranked[len(ranked) // 2]])[:, None]
+    divisors = np.maximum(s0[rising], s0[ranked[len(ranked) // 2]])
+    values = finite(read(indices[rising]))
+    values = np.asfortranarray(values)
+    np.clip(np.divide(values, divisors[:, None], out=values), -1e3, 1e3, out=values)
     positions = np.stack(np.unravel_index(indices[rising], usable.shape, order="F"), axis=1)
     few = np.searchsorted(rising, ranked[:: 1 + (count - 1) // _PATTERN_VOXELS])
-    return Sample(np.clip(values, -1e3, 1e3, out=values), positions, few, anatomy, mean_weighted)
+    voxels = np.searchsorted(np.flatnonzero(usable.T), indices[rising])
+    scales, share = s0[rising] / divisors, count / len(indices)
+    return Sample(values, positions, voxels, scales, share, few, anatomy, mean_weighted)
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    """The values, with zero for NaN and infinity."""
+    is_finite = np.isfinite(values)
+    return values if is_finite.all() else np.where(is_finite, values, np.float32(0))
 
 
 def _deep(mask: np.ndarray) -> np.ndarray:
@@ -80,6 +107,9 @@ class Design:
     shell_of: np.ndarray
     """(N,) the shell of each volume, from 0, and -1 for an unweighted one."""
 
+    def __len__(self) -> int:
+        return len(self.shell_of)
+
     def __getitem__(self, volumes: np.ndarray) -> "Design":
         return Design(self.columns[volumes], self.degrees, self.shell_of[volumes])
 
@@ -88,6 +118,11 @@ class Design:
         """Whether the weighted volumes are spread thinly over many b-values."""
         sizes = np.bincount(self.shell_of[self.shell_of >= 0])
         return len(sizes) > 4 and bool(np.median(sizes) < 6)
+
+    def shell_medians(self, values: np.ndarray) -> np.ndarray:
+        """(N,) for each volume, the upper median of the (N,) values on its shell."""
+        _, shells, sizes = np.unique(self.shell_of, return_inverse=True, return_counts=True)
+        return values[np.lexsort([values, shells])][np.cumsum(sizes) - (sizes + 1) // 2][shells]
 
     def up_to(self, degree: int) -> np.ndarray:
         """(N, q) the columns of at most this degree."""

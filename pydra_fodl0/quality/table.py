@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pydra_fodl0.quality.missing import learn_precision
 from pydra_fodl0.quality.sample import Design
 
 LEAST_AGREEMENT = 0.45
@@ -19,7 +20,7 @@ _LEAST_SLIP = 3  # volumes
 _LEAST_FREEDOM = 4
 _LEAST_EVIDENCE = 14.0  # a log likelihood ratio: the best of thousands of runs gains some by chance
 _LEAST_VALUES = 16  # free volumes times patterns: with fewer, a sharp fibre passes for a bad table
-_LEAST_NOISE = 0.005  # of S0: a fainter pattern does no harm
+LEAST_NOISE = 0.005  # of S0: a fainter pattern does no harm
 _SLIP_LEAVES = 0.6  # of what the given table leaves unexplained
 _LEAST_SPREAD = 0.05  # of the signal: a smaller misfit is harmless
 
@@ -50,8 +51,8 @@ def find_patterns(values: np.ndarray) -> Patterns:
     variances, shapes = np.linalg.eigh(centred.T @ centred / voxels)
     variances, shapes = variances[:0:-1][: voxels - 1], shapes[:, :0:-1]
     if voxels < 2 * count or count < 3:
-        return Patterns(shapes[:, :0], max(float(centred.std()), _LEAST_NOISE))
-    floor = max(float(np.mean(variances[count // 2 :])), _LEAST_NOISE**2)
+        return Patterns(shapes[:, :0], max(float(centred.std()), LEAST_NOISE))
+    floor = max(float(np.mean(variances[count // 2 :])), LEAST_NOISE**2)
     clear = np.sum(variances[:16] > _CLEAR * floor * (1 + np.sqrt(count / voxels)) ** 4)
     return Patterns(shapes[:, :clear] * np.sqrt(variances[:clear] - floor), np.sqrt(floor))
 
@@ -189,10 +190,7 @@ def find_misfit(values: np.ndarray, design: Design, *, is_varied: bool) -> int |
     """
     worst, ratio = _worst(values, design.best_residual_maker(values), design.shell_of)
     if ratio > _MOST_MISFIT and (design.lacks_shells or not is_varied):
-        products = values.T.astype(float) @ values
-        ridge = 1e-6 * np.trace(products) / len(products) + 1e-30
-        precision = np.linalg.inv(products + ridge * np.eye(len(products)))
-        worst, ratio = _worst(values, precision, design.shell_of)
+        worst, ratio = _worst(values, learn_precision(values), design.shell_of)
     return worst if ratio > _MOST_MISFIT else None
 
 

@@ -63,10 +63,11 @@ def read_scan(
 def make_mask(scan: Path, folder: Path, *, mask: Path | None = None) -> Path:
     """Find the brain, or bring the given mask onto the scan's grid."""
     source, volumes, _ = load_scan(scan)
+    warnings: Sequence[str]
     if mask:
         inside, warnings = read_volume(Path(mask), source.anatomy.shape, source.affine, "mask")
     else:
-        inside, warnings = find_mask(source, volumes), []
+        inside, warnings = find_mask(source, volumes)
     usable_voxels(source, inside)
     out = Path(folder) / "scan_mask.nii.gz"
     out.parent.mkdir(parents=True, exist_ok=True)

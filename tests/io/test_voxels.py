@@ -25,10 +25,11 @@ def test_unusable_voxels_are_dropped_and_counted(dwi, small_phantom, save_image,
     mask = save_image(np.ones((9, 8, 6), "u1"), "mask.nii") if own_mask else None
     result = read(save_image(data), mask)
     dropped = np.argwhere(~result.voxels.mask).tolist()
-    assert dropped == [[1, 1, 1], [2, 2, 2], [3, 3, 3], [4, 4, 4], [5, 5, 4], [6, 6, 4]]
-    assert result.notes["voxel_counts"] == {"grid": 432, "mask": 432, "unusable": 6, "fitted": 426}
-    [warning] = result.warnings
-    assert warning.startswith("6 of the 432 voxels in the mask have a NaN")
+    assert dropped == [[4, 4, 4], [5, 5, 4], [6, 6, 4]]
+    assert result.notes["voxel_counts"] == {"grid": 432, "mask": 432, "unusable": 3, "fitted": 429}
+    unusable, missing = result.warnings
+    assert unusable.startswith("3 of the 432 voxels") and "Those 3 measurements" in missing
+    assert result.voxels.positions[result.voxels.lost > 0].tolist() == [[1, 1, 1], [3, 3, 3]]
     for values in (result.signal, result.voxels.tensors, load_anatomy(result.folder)):
         assert np.isfinite(values).all()
 
@@ -93,7 +94,7 @@ def test_rows_on_disk_index_like_an_array(matrices, rows):
 
 def test_the_series_is_never_held_whole(save_image, tmp_path):
     rng = np.random.default_rng(0)
-    data = rng.uniform(300, 400, (48, 48, 48, 200)).astype("f4")
+    data = rng.uniform(300, 400, (72, 72, 40, 200)).astype("f4")
     data[..., 0] = 1000
     vectors = rng.normal(size=(200, 3))
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
@@ -104,7 +105,7 @@ def test_the_series_is_never_held_whole(save_image, tmp_path):
     selected = select_voxels(scan, make_mask(scan, tmp_path), tmp_path)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert len(load_voxels(selected)) == 48**3
+    assert len(load_voxels(selected)) == 72 * 72 * 40
     assert peak < data.nbytes / 3
 
 

@@ -24,7 +24,7 @@ def check(scan, mask=True, **changes):
     voxels, notes = prepare_scan(
         scan.data, scan.bvals, scan.bvecs, affine=scan.affine, frame="world", mask=inside
     )
-    assert any(not c["passed"] for c in notes["checks"]) == bool(notes["findings"])
+    assert notes["findings"] or all(check["passed"] for check in notes["checks"])
     return voxels, {found["code"]: found["message"] for found in notes["findings"]}, notes
 
 
@@ -111,7 +111,7 @@ def test_a_sharp_noise_free_scan_with_no_shells_is_sound():
 
 def test_a_weighted_volume_stays_out_of_s0(scan):
     voxels, found, _ = check(scan, bvals=scan.bvals * (np.arange(len(scan.bvals)) != 5))
-    assert "a weighted image in volume 5 " in found.pop("mislabelled-volume") and not found
+    assert "in volume 5 " in found.pop("mislabelled-volume") and not found
     np.testing.assert_array_equal(voxels.signal, check(without(scan, 5))[0].signal)
 
 

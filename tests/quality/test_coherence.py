@@ -9,7 +9,7 @@ import pytest
 
 from pydra_fodl0.evaluation import phantoms, storage
 from pydra_fodl0.io.read.arrays import prepare_voxels
-from study.slips import sound_phantoms
+from study.planting import sound_phantoms
 
 BRAINS = ["brain_sagittal", "brain_lps", "brain_las", "brain_12dir"]
 FAULTS = {  # by the words that mend them

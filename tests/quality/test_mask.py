@@ -1,6 +1,7 @@
 """The automatic mask, against MRtrix's, DIPY's and the phantoms' truth."""
 
 import math
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -15,7 +16,8 @@ from pydra_fodl0.evaluation import phantoms, signals
 from pydra_fodl0.io.read.arrays import prepare_voxels
 from pydra_fodl0.model.signal.tensor import fractional_anisotropy
 from pydra_fodl0.model.signal.voxels import gather
-from pydra_fodl0.quality.mask import brain_mask
+from pydra_fodl0.quality import mask as masking
+from study import planting
 
 BRAINS = ["brain_sagittal", "brain_lps", "brain_las", "brain_12dir"]
 TISSUES = {
@@ -26,6 +28,10 @@ TISSUES = {
     "infant": {"diffusivity": 1.5, "table": signals.shelled_table({3000: 15}), "snr": 15},
     "fixed": {"diffusivity": 0.3, "table": signals.shelled_table({1000: 15}), "snr": 10},
 }
+
+
+def brain_mask(*images, **options):
+    return masking.brain_mask(*images, **options)[0]
 
 
 def means(series, bvals):
@@ -157,3 +163,40 @@ def test_a_phantom_keeps_the_fibres_at_its_surface():
     head = phantoms.demo_phantom()
     voxels, _ = prepare_voxels(head.data, head.bvals, head.bvecs, affine=head.affine, frame="world")
     assert voxels.mask[head.counts > 0].mean() > 0.99
+
+
+def found(series):
+    """The mask of a scan, and the codes of its doubts."""
+    images = means(series.values, series.bvals)
+    mask, doubts = masking.brain_mask(*images, series.affine, bvals=series.bvals[series.weighted])
+    return mask, [doubt.code for doubt in doubts]
+
+
+@pytest.mark.parametrize("has_scalp", [True, False])
+def test_a_newborn_and_a_large_oedema_are_no_bath(data, has_scalp):
+    adult, rng = planting.Series.load(data / "brain_12dir/dwi.bval"), np.random.default_rng(0)
+    adult = replace(adult, values=adult.values[::2, ::2, ::2], affine=adult.affine * [2, 2, 2, 1])
+    adult = replace(adult, brain=found(adult)[0])
+    white = ndimage.binary_erosion(adult.brain, border_value=1)
+    oedema = adult.brain & (adult.ball(0.3, np.argwhere(white)[0]) < 1)
+    for share, rates in ((adult.brain, np.where(white, 1.6e-3, 1.15e-3)), (oedema, 2e-3)):
+        scan = planting.diseased(adult, 0.95 * share, 2, rates, rng)
+        scan = scan if has_scalp else scan.times(0, where=~ndimage.binary_dilation(adult.brain))
+        assert found(scan)[0][white].mean() > 0.99
+
+
+def test_a_cord_is_found_or_else_a_mask_is_asked_for(data):
+    neck = planting.Series.load(data / "cord/30dir/dwi.bval")
+    cord = nib.load(data / "cord/30dir/cord_mask.nii.gz").get_fdata() > 0
+    mask, codes = found(neck)
+    assert codes == ["mask-is-cord"] and 2 * (mask & cord).sum() > 0.85 * (mask.sum() + cord.sum())
+    assert found(replace(neck, values=neck.values[:, :, 6:9]))[1] == ["mask-needed"]
+
+
+def test_tissue_that_only_the_unweighted_image_lacks_is_reported():
+    head = phantoms.bundle_phantom((24, 24, 12), air=True)
+    head.data[:, :8, :, 0] = 0
+    warnings = prepare_voxels(head.data, head.bvals, head.bvecs, affine=head.affine, frame="world")[
+        1
+    ]
+    assert "unusable-voxels" in [warning.code for warning in warnings]

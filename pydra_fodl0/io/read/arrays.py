@@ -20,7 +20,7 @@ from pydra_fodl0.io.grids import (
 from pydra_fodl0.io.read.gradients import make_table
 from pydra_fodl0.io.read.limits import check_size, describe_shape
 from pydra_fodl0.io.read.scan import values_at
-from pydra_fodl0.io.read.series import find_mask, select, summarise, with_level
+from pydra_fodl0.io.read.series import find_mask, select, summarise
 from pydra_fodl0.io.read.volumes import check_series, classify_volumes
 from pydra_fodl0.model.signal.voxels import Voxels
 from pydra_fodl0.settings import DEFAULTS, Settings
@@ -59,10 +59,12 @@ def prepare_scan(
     flat = (series[..., index].ravel(order="F") for index in range(series.shape[3]))
     scan = summarise(flat, stack, series.shape, grid, table, volumes, "data")
     if mask is None:
-        inside = find_mask(scan, stack)
+        inside, doubts = find_mask(scan, stack)
     else:
-        inside = _as_grid(mask, series.shape[:3], "mask", "mask")
-    voxels, scan = select(scan, stack, inside, [], _in_memory, mend=settings.mend, threads=threads)
+        inside, doubts = _as_grid(mask, series.shape[:3], "mask", "mask"), []
+    voxels, scan = select(
+        scan, stack, inside, doubts, _in_memory, mend=settings.mend, threads=threads
+    )
     return voxels, scan.notes
 
 
@@ -74,20 +76,17 @@ def prepare_voxels(*arrays: ArrayLike, **options: Any) -> tuple[Voxels, list[str
 
 @dataclass(frozen=True, eq=False)
 class _ArrayStack:
-    """The volumes of a series that are `used`. One with no finite value reads as zeros."""
+    """The volumes of a series that are `used`."""
 
     series: np.ndarray
     used: np.ndarray
 
     def row(self, index: int) -> np.ndarray:
-        volume = self.series[..., self.used[index]].ravel(order="F")
-        return with_level(volume.astype(np.float32, copy=False))[0]
+        return self.series[..., self.used[index]].ravel(order="F").astype("f4", copy=False)
 
     def columns(self, indices: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         values = self.series[np.unravel_index(indices, self.series.shape[:3], order="F")]
-        values = values[:, self.used if rows is None else self.used[rows]].astype("f4", copy=False)
-        values[~np.isfinite(values)] = 0  # in a usable voxel, only those of such a volume
-        return values
+        return values[:, self.used if rows is None else self.used[rows]].astype("f4", copy=False)
 
 
 def _in_memory(shape: tuple[int, int]) -> tuple[np.ndarray, Callable[[int, np.ndarray], None]]:

@@ -1,41 +1,31 @@
 """From a series of volumes to the model's voxels. Files and arrays both come this way."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from pydra_fodl0.errors import InputError
-from pydra_fodl0.findings import SERIOUS, WARNING, Check, Finding, as_record, findings_of
-from pydra_fodl0.io.read.evidence import Evidence
-from pydra_fodl0.io.read.gradients import GradientTable, frame_axes
-from pydra_fodl0.io.read.mends import describe_mends
+from pydra_fodl0.findings import SERIOUS, WARNING, Finding, as_record, findings_of
+from pydra_fodl0.io.read.alignment import judge_alignment
+from pydra_fodl0.io.read.gradients import GradientTable
 from pydra_fodl0.io.read.volumes import Volumes
 from pydra_fodl0.model.compute.threads import map_blocks
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.model.signal.tensor import fit_tensors
-from pydra_fodl0.model.signal.voxels import Rows, Voxels, gather
-from pydra_fodl0.quality.audit import Audit, audit_series
-from pydra_fodl0.quality.coherence import LEAST_GAIN, find_mends
+from pydra_fodl0.model.signal.voxels import Rows, Voxels, gather, scatter
+from pydra_fodl0.quality.audit import audit_motion, audit_series
+from pydra_fodl0.quality.coverage import judge_coverage
 from pydra_fodl0.quality.levels import typical_volumes
 from pydra_fodl0.quality.mask import brain_mask
+from pydra_fodl0.quality.messages import Evidence
 from pydra_fodl0.quality.repair import Repair
-from pydra_fodl0.quality.sample import draw_sample
+from pydra_fodl0.quality.sample import Stack, finite
 
 _BLOCK = 8192  # voxels of the grid that are normalised at once
 _RIM_VOLUMES = 32  # the most that are read to see how steady the rim of the mask is
 _LARGEST_RATIO = 1e3  # of a weighted signal to S0: beyond it, S0 is as good as zero
-
-
-class Stack(Protocol):
-    """The N volumes of a scan that are in use, weighted or not, as float32."""
-
-    def row(self, index: int, /) -> np.ndarray:
-        """One volume, flat, with the first axis running fastest."""
-
-    def columns(self, indices: np.ndarray, rows: np.ndarray | None = None, /) -> np.ndarray:
-        """(k, N) a copy of the values at rising flat indices of the grid, or those of some rows."""
 
 
 Sink = Callable[[tuple[int, int]], tuple[Rows, Callable[[int, np.ndarray], None]]]
@@ -47,7 +37,7 @@ class Scan:
     """What is known of a scan after one pass over its volumes."""
 
     anatomy: np.ndarray
-    """(X, Y, Z) float32 mean of the unweighted volumes. Not finite where one of them is not."""
+    """(X, Y, Z) float32 mean of the unweighted volumes, in which NaN counts as zero."""
     mean_weighted: np.ndarray
     """(X, Y, Z) the same for the weighted volumes."""
     affine: np.ndarray
@@ -78,16 +68,18 @@ def summarise(
     with np.errstate(all="ignore"):
         for index, stored in enumerate(series):
             if used[index]:
-                volume, level = with_level(stored.astype(np.float32, copy=False))
+                values = volume = stored.astype(np.float32, copy=False)
+                if not np.isfinite(level := values.mean()):
+                    level = (values := finite(values)).mean(dtype=float)
                 levels.append(level)
-                sums[int(volumes.weighted[index])] += volume
+                sums[int(volumes.weighted[index])] += values
                 if keep:
                     keep(volume)
         chosen = typical_volumes(np.array(levels), weighted, scheme.shell_of)
         if not np.array_equal(chosen, [~weighted, weighted]):
-            sums *= 0  # what is not finite stays so
+            sums[:] = 0
             for kind, index in np.argwhere(chosen).tolist():
-                sums[kind] += stack.row(index)
+                sums[kind] += finite(stack.row(index))
         sums /= chosen.sum(axis=1, keepdims=True, dtype=np.float32)
     notes = {
         "scan": name,
@@ -100,14 +92,6 @@ def summarise(
     return Scan(anatomy, mean_weighted, affine, scheme, notes, tuple(weighted.tolist()))
 
 
-def with_level(volume: np.ndarray) -> tuple[np.ndarray, float]:
-    """A volume, or zeros if it has no finite value, and the mean of its finite values."""
-    if np.isfinite(mean := volume.mean()):
-        return volume, float(mean)
-    finite = np.where(np.isfinite(volume), volume, 0)
-    return volume if finite.any() else finite, float(finite.mean(dtype=float))
-
-
 def _count_volumes(weighted: np.ndarray, unweighted: np.ndarray) -> dict[str, Any]:
     return {
         "total": len(weighted),
@@ -117,8 +101,8 @@ def _count_volumes(weighted: np.ndarray, unweighted: np.ndarray) -> dict[str, An
     }
 
 
-def find_mask(scan: Scan, stack: Stack) -> np.ndarray:
-    """(X, Y, Z) bool: the automatic mask."""
+def find_mask(scan: Scan, stack: Stack) -> tuple[np.ndarray, list[Finding]]:
+    """(X, Y, Z) bool: the automatic mask, and any doubts about it."""
     shell_of = scan.scheme.shell_of
     fullest = np.flatnonzero(scan.weighted)[shell_of == np.argmax(np.bincount(shell_of))]
     return brain_mask(
@@ -134,8 +118,8 @@ def find_mask(scan: Scan, stack: Stack) -> np.ndarray:
 
 def usable_voxels(scan: Scan, mask: np.ndarray) -> np.ndarray:
     """The voxels of `mask` that have finite values and a positive S0."""
-    finite = np.isfinite(scan.anatomy) & np.isfinite(scan.mean_weighted)
-    usable = mask & finite & (scan.anatomy > np.abs(scan.mean_weighted) / _LARGEST_RATIO)
+    is_finite = np.isfinite(scan.anatomy) & np.isfinite(scan.mean_weighted)
+    usable = mask & is_finite & (scan.anatomy > np.abs(scan.mean_weighted) / _LARGEST_RATIO)
     if not usable.any():
         raise InputError(
             f"{scan.notes['scan']} has no usable voxel in the mask: each has a NaN or infinite "
@@ -148,7 +132,7 @@ def select(
     scan: Scan,
     stack: Stack,
     mask: np.ndarray,
-    mask_warnings: list[str],
+    mask_warnings: Sequence[str],
     sink: Sink,
     *,
     mend: bool,
@@ -156,96 +140,101 @@ def select(
 ) -> tuple[Voxels, Scan]:
     """Check, mend and normalise the voxels of a mask. Also gives the scan as they have it.
 
-    Its notes gain ``voxel_counts``, ``findings``, ``checks`` and ``residuals``.
+    Its notes gain what ``fit.json`` says of the scan, and the ``residuals`` for the report.
     """
     weighted, notes = np.array(scan.weighted), scan.notes
-    used = ~np.isin(np.arange(notes["volumes"]["total"]), notes["volumes"]["left_out"])
-    audit = _audit(scan, stack, usable_voxels(scan, mask))
-    repair = audit.repair if mend and not audit.table_is_wrong else None
-    names = {"scan": notes["scan"], "table": notes["gradient_table"]}
-    evidence = Evidence(audit, used, **names, is_mended=repair is not None)
-    repair = repair or Repair.nothing(weighted)
-    scan = _repaired(scan, stack, repair, used)
-    voxels = _normalise(scan, usable_voxels(scan, mask), stack, repair, sink, threads)
+    total, table = notes["volumes"]["total"], notes["gradient_table"]
+    numbers = np.delete(np.arange(total), notes["volumes"]["left_out"])
+    checked = usable_voxels(scan, mask)
+    series = stack, (scan.anatomy, scan.mean_weighted), checked, scan.scheme, weighted
+    spacing = np.linalg.norm(scan.affine[:3, :3], axis=0)
+    audit = audit_series(*series, spacing)
+    is_mended = mend and audit.can_repair
+    motion = audit_motion(*series, spacing, audit)
+    evidence = Evidence(audit, motion, numbers, total, notes["scan"], table, is_mended)
+    repair = audit.repair if is_mended else Repair.nothing(weighted)
+    kept = np.ones_like(audit.undefined) & (repair.has_enough() if is_mended else ~audit.undefined)
+    scan = _repaired(scan, stack, repair, checked, numbers)
+    usable = usable_voxels(scan, checked if kept.all() else scatter(kept, checked))
+    voxels = _normalise(scan, usable, checked, stack, repair, sink, threads)
 
     counts = {"grid": mask.size, "mask": int(mask.sum())}
     counts |= {"unusable": counts["mask"] - len(voxels), "fitted": len(voxels)}
     warnings = [*findings_of(notes), *mask_warnings]
     if counts["unusable"]:
-        warnings.append(
-            Finding(
-                "unusable-voxels",
-                WARNING,
-                f"{counts['unusable']:,} of the {counts['mask']:,} voxels in the mask have a NaN "
-                f"or infinite value, or no positive unweighted signal, in {notes['scan']}. They "
-                "are zero in the outputs.",
-            )
+        message = (
+            f"{counts['unusable']:,} of the {counts['mask']:,} voxels in the mask have no positive "
+            f"unweighted signal in {notes['scan']}, or too few values that are not NaN, infinite "
+            "or blank. They are zero in the outputs."
         )
-    flips, coherence = _check_axes(scan, voxels, can_help=not audit.table_is_wrong)
-    findings = evidence.findings() + flips
+        warnings.append(Finding("unusable-voxels", WARNING, message))
+    if repair.weighted.sum() < weighted.sum():  # what is left may cover the sphere worse
+        left = judge_coverage(scan.scheme.directions, f"what is left of {table}")
+        warnings += [one for one in left if one.severity == SERIOUS or len(scan.scheme) == 6]
+    frame = notes["gradient_frame"]
+    turns, angles, rotations = judge_alignment(
+        voxels, audit, numbers, repair.weighted, table, frame
+    )
+    shares = audit.lost * is_mended
     added = {
         "voxel_counts": counts,
-        **as_record([*warnings, *findings]),
-        "checks": [asdict(check) for check in (*evidence.checks(), coherence)],
-        "residuals": evidence.residuals()
-        | {"columns": np.flatnonzero(used)[repair.weighted].tolist(), "places": {}},
+        **as_record([*warnings, *(finding for finding, _ in evidence.findings()), *turns]),
+        "checks": [asdict(check) for check in (*evidence.checks(), *angles)],
+        "missing": {
+            "voxels": int(np.count_nonzero(voxels.lost)),
+            "share": float(voxels.lost.mean()),
+            "by_volume": evidence.by_volume(shares, 5),
+        },
+        "motion": {"mm": evidence.by_volume(motion.distances, 2), "limit": round(motion.limit, 2)},
+        "table_rotation": rotations,
+        "residuals": evidence.residuals() | {"columns": numbers[repair.weighted].tolist()},
     }
     return voxels, replace(scan, notes=scan.notes | added)
 
 
-def _audit(scan: Scan, stack: Stack, usable: np.ndarray) -> Audit:
-    weighted, spacing = np.array(scan.weighted), np.linalg.norm(scan.affine[:3, :3], axis=0)
-    sample = draw_sample(scan.anatomy, scan.mean_weighted, usable, stack.columns, len(weighted))
-    return audit_series(sample, scan.scheme, weighted, spacing)
-
-
-def _repaired(scan: Scan, stack: Stack, repair: Repair, used: np.ndarray) -> Scan:
+def _repaired(
+    scan: Scan, stack: Stack, repair: Repair, checked: np.ndarray, numbers: np.ndarray
+) -> Scan:
     """The scan with the S0, the scheme and the counts of volumes that a repair leaves."""
     with np.errstate(all="ignore"):
-        s0 = repair.s0(lambda index: stack.row(index).reshape(scan.anatomy.shape, order="F"))
+        s0 = repair.s0(stack.row, np.flatnonzero(checked.T)).reshape(checked.shape, order="F")
     kept = repair.weighted[np.array(scan.weighted)]
     n_b0 = int(repair.unweighted.sum())
     scheme = Scheme(scan.scheme.bvals[kept], scan.scheme.directions[kept], n_b0)
-    roles = np.zeros((2, len(used)), bool)
-    roles[:, used] = repair.weighted, repair.unweighted
+    roles = np.zeros((2, scan.notes["volumes"]["total"]), bool)
+    roles[:, numbers] = repair.weighted, repair.unweighted
     notes = scan.notes | {"volumes": _count_volumes(*roles)}
     return replace(scan, anatomy=s0, scheme=scheme, notes=notes)
 
 
 def _normalise(
-    scan: Scan, usable: np.ndarray, stack: Stack, repair: Repair, sink: Sink, threads: int
+    scan: Scan,
+    usable: np.ndarray,
+    checked: np.ndarray,
+    stack: Stack,
+    repair: Repair,
+    sink: Sink,
+    threads: int,
 ) -> Voxels:
-    """Mend and divide by S0, a block at a time."""
-    indices = np.flatnonzero(usable.T)
-    s0 = gather(scan.anatomy, usable)
-    signal, write = sink((len(s0), len(scan.scheme)))
+    """Repair and divide by S0 the `usable` voxels, which are among the `checked`, in blocks."""
+    indices, among = np.flatnonzero(usable.T), np.flatnonzero(gather(usable, checked))
+    s0, count = gather(scan.anatomy, usable), len(scan.scheme)
+    signal, write = sink((len(s0), count))
     tensors = np.empty((len(s0), 6), dtype=np.float32)
+    missing = np.zeros((len(s0), -(-count // 8)), np.uint8)
 
     def work(first: int, last: int) -> None:
         start, stop = map(int, np.searchsorted(indices, [first, last]))
         if start < stop:
-            block = indices[start:stop]
-            slices = np.unravel_index(block, usable.shape, order="F")[repair.axis]
+            some = slice(start, stop)
             with np.errstate(over="ignore"):
-                rows = repair.apply(stack.columns(block), slices)
-                rows = np.divide(rows, s0[start:stop, None], order="C")
+                rows, lost = repair.apply(stack.columns(indices[some]), s0[some], among[some])
             np.clip(rows, -_LARGEST_RATIO, _LARGEST_RATIO, out=rows)
-            tensors[start:stop] = fit_tensors(rows, scan.scheme)
+            tensors[some] = fit_tensors(rows, scan.scheme)
+            if lost is not None:
+                missing[some] = np.packbits(lost, axis=1)
             write(start, rows)
 
     map_blocks(work, usable.size, _BLOCK, threads)
-    return Voxels(signal, s0, tensors, usable, scan.affine, scan.scheme)
-
-
-def _check_axes(scan: Scan, voxels: Voxels, *, can_help: bool) -> tuple[list[Finding], Check]:
-    """Advice to flip or swap the table's axes, unless its fault is one that no flip can help."""
-    name, frame = scan.notes["gradient_table"], scan.notes["gradient_frame"]
-    mends, gain = find_mends(voxels, frame_axes(scan.affine, frame)) if can_help else ([], None)
-    check = Check(
-        "flip_gain", "Coherence gained by flipping or swapping axes", gain, high=LEAST_GAIN
-    )
-    if not mends:
-        return [], check
-    return [
-        Finding("flipped-axis", SERIOUS, describe_mends(mends, name, frame, scan.affine))
-    ], check
+    lacking = missing if missing.any() else None
+    return Voxels(signal, s0, tensors, usable, scan.affine, scan.scheme, lacking)

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pydra_fodl0.errors import InputError
-from pydra_fodl0.findings import WARNING, Finding
+from pydra_fodl0.findings import WARNING, Finding, name_volumes
 from pydra_fodl0.io.read.gradients import GradientTable, frame_axes
 from pydra_fodl0.io.read.limits import describe_shape
 from pydra_fodl0.model.signal.scheme import Scheme
+from pydra_fodl0.quality.coverage import judge_directions
 
 _ZERO_LENGTH = 0.01
 _UNIT = 0.005  # vectors this close to unit length leave their b-values alone, as in MRtrix
 _LARGEST_B = (50.0, 100_000.0)  # s/mm²: outside this range, the table is in other units
-_DISTINCT = np.cos(np.radians(2))
 _SHELL_TOLERANCE = 100.0  # s/mm²
 
 
@@ -67,24 +67,8 @@ def classify_volumes(
     chosen = _choose_shells(scheme, shells, b0_threshold, table.bval_name)
     weighted[weighted] = chosen
     scheme = Scheme(scheme.bvals[chosen], scheme.directions[chosen], int(unweighted.sum()))
-    _check_directions(scheme.directions, table.bvec_name)
-    if len(scheme) == 6:
-        warnings.append(
-            Finding(
-                "six-directions",
-                WARNING,
-                "Six weighted volumes are too few to resolve a crossing. Trust only the first "
-                "peak, which is about the tensor's direction.",
-            )
-        )
+    warnings += judge_directions(scheme.directions, table.bvec_name)
     return Volumes(scheme, weighted, unweighted, warnings)
-
-
-def name_volumes(which: np.ndarray) -> str:
-    """The volumes set in an (N,) bool array, for a message."""
-    numbers = [str(index) for index in np.flatnonzero(which)]
-    listed = ", ".join(numbers[:8]) + (f" and {len(numbers) - 8} more" if numbers[8:] else "")
-    return f"volume{'s' if numbers[1:] else ''} {listed} (counting from 0)"
 
 
 def check_series(shape: tuple[int, ...], name: str) -> None:
@@ -223,21 +207,3 @@ def _choose_shells(
     if not chosen.any():
         raise InputError(f"--shells names no weighted shell of {name}. Give some of: {present}.")
     return chosen
-
-
-def _check_directions(directions: np.ndarray, name: str) -> None:
-    count, rest = 0, directions
-    while len(rest) and count < 6:
-        count, rest = count + 1, rest[np.abs(rest @ rest[0]) < _DISTINCT]
-    if count < 6:
-        raise InputError(
-            f"{name} has {count} distinct direction{'' if count == 1 else 's'} on the weighted "
-            "volumes in use, but fibres need at least six. Is this a trace or ADC scan?"
-        )
-    products = (directions[:, :, None] * directions[:, None, :]).reshape(-1, 9)
-    strengths = np.linalg.svd(products, compute_uv=False)
-    if strengths[5] < 1e-3 * strengths[0]:
-        raise InputError(
-            f"The directions in {name} lie on one cone or in one or two planes, so they cannot "
-            "tell where a fibre points. Is a row of the table missing or repeated?"
-        )

@@ -18,10 +18,11 @@ import numpy as np
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.findings import INFO, Finding, as_record, findings_of
 from pydra_fodl0.io.grids import SCANNER
-from pydra_fodl0.io.read.series import Scan, Stack
+from pydra_fodl0.io.read.series import Scan
 from pydra_fodl0.io.store.versioned import load_document, reading, save_document
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.model.signal.voxels import Voxels
+from pydra_fodl0.quality.sample import Stack
 
 MANIFEST = "manifest.json"
 MATRIX = "matrix.f32"
@@ -45,7 +46,8 @@ class DiskMatrix:
         return self._take(np.asarray(rows))
 
     def row(self, index: int) -> np.ndarray:
-        return self[index : index + 1][0]
+        """Mapped, and so read-only."""
+        return self._map(index, 1)[0]
 
     def columns(self, indices: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """(k, rows): the columns at rising indices, one in each row. By default of all `rows`."""

@@ -1,1 +1,0 @@
-"""Moved to `pydra_fodl0.quality`."""

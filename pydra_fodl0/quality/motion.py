@@ -1,0 +1,183 @@
+"""How far the head moved between volumes. It is measured here, and never corrected.
+
+Each volume is blurred, and registered rigidly to the mean of its shell by Gauss-Newton steps.
+Fibres and eddy currents also seem to move a volume, but by an amount that follows its gradient,
+and as much of that as a sound scan shows is taken off.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pydra_fodl0.quality.filters import mix
+from pydra_fodl0.quality.sample import finite
+
+_NODES = 30  # along the mask's longest side
+_BLUR = 0.7  # of the distance between nodes
+_LEAST_POINTS, _MOST_POINTS = 300, 4000
+_SHARED = 10  # points that share their errors, through the blur
+_LEAST_RESIDUAL = 0.003  # of the mean signal
+_LIMIT = 0.35  # of a voxel
+_LEAST_Z = 2.5  # standard errors
+_MOST_ERROR = 0.3  # of a voxel: the standard error at which a shell cannot tell
+_FIBRES = 2.3  # standard errors: the false movement that anisotropy gives
+_EDDY = 0.4  # of a voxel: the shift by eddy currents in a raw scan
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """The movement of the head during a series of N volumes."""
+
+    distances: np.ndarray
+    """(N,) root-mean-square mm of the brain from its usual place. NaN where it cannot be told."""
+    limit: float
+    """The most in mm, as a root mean square over the volumes, that does a fit little harm."""
+
+
+def measure_motion(
+    volume: Callable[[int], np.ndarray],
+    groups: np.ndarray,
+    gradients: np.ndarray,
+    mask: np.ndarray,
+    spacing: np.ndarray,
+    *,
+    is_varied: bool,
+) -> Motion:
+    """Compare each (X, Y, Z) ``volume(index)`` with the others of its (N,) `groups`.
+
+    A negative group is passed over. The (N, 3) `gradients` are unit vectors, or zero. Unless the
+    fibres' directions are varied, they can pass for a warp, and only rigid movement is counted.
+    """
+    places = [np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+    length = max(np.ptp(used) * size for used, size in zip(places, spacing, strict=True))
+    steps, voxel = np.maximum(length / _NODES / spacing, 1), float(np.cbrt(spacing.prod()))
+    blurs, inner = zip(*map(_axis_nodes, places, mask.shape, steps), strict=True)
+
+    slices = np.s_[:: max(int(steps[2] / 1.4), 1)]  # thin slices need not all be read
+    across = blurs[2][:, slices] / blurs[2][:, slices].sum(axis=1, keepdims=True)
+
+    def blur(image: np.ndarray) -> np.ndarray:
+        return mix(finite(image.T[slices]), [across, blurs[1], blurs[0]]).T
+
+    inside = blur(mask)
+    points = np.argwhere((inside > 0.1) & np.einsum("i,j,k->ijk", *inner))
+    points = points[:: 1 + len(points) // _MOST_POINTS]
+    distances, errors = np.full(len(groups), np.nan), [0.0]
+    if len(points) < _LEAST_POINTS:
+        return Motion(distances, _LIMIT * voxel)
+    fields = _rigid_fields(points * steps * spacing) * (np.ptp(points, axis=0) > 1)[:, None]
+    weights = inside[*points.T] / inside[*points.T].sum()
+    sizes, mixes = np.linalg.eigh(np.einsum("n,nia,nib->ab", weights, fields, fields))
+    kept = sizes > 1e-6 * sizes.max()
+    fields = fields @ (mixes[:, kept] / np.sqrt(sizes[kept]))  # each now moves the mask by 1 mm
+    for group in np.unique(groups[groups >= 0]):
+        if len(members := np.flatnonzero(groups == group)) < 2:
+            continue
+        images = np.fromiter(
+            map(blur, map(volume, members.tolist())), (np.float32, inside.shape), len(members)
+        )
+        moves, error, left = _register(images, points, fields, steps * spacing)
+        if 0 < error < _MOST_ERROR * voxel:
+            cosines = gradients[members] @ gradients[members].T
+            even = (1.5 * cosines**2 - 0.5) * cosines.any()
+            false = (_EDDY * voxel) ** 2 * cosines + (_FIBRES * error) ** 2 * even
+            moves = _beyond(false, moves)
+            rigid = np.linalg.norm(moves - np.median(moves, axis=0), axis=1)
+            distances[members] = np.hypot(
+                rigid, _warp_between_runs(left, cosines + even) * is_varied
+            )
+            errors.append(error)
+    return Motion(distances, max(_LIMIT * voxel, _LEAST_Z * max(errors)))
+
+
+def _axis_nodes(used: np.ndarray, length: int, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Along one axis: the blur from the voxels to the nodes, and the nodes to use.
+
+    Tissue passes in and out of view at the grid's ends, so the nodes there are not used.
+    """
+    first, last = (
+        max(int(used[0] - 3 * step), 0),
+        min(int(np.ceil(used[-1] + 3 * step)), length - 1),
+    )
+    count = int((last - first) / step) + 1
+    nodes = (first + last) / 2 + step * (np.arange(count) - (count - 1) / 2)
+    blur = np.exp(-0.5 * ((nodes[:, None] - np.arange(length)) / (_BLUR * step)) ** 2)
+    blur[blur < 1e-6] = 0  # or float32 would compute with slow, subnormal numbers
+    inner = np.minimum(nodes, length - 1 - nodes) >= min(1.5 * step, (length - 1 - step) / 2)
+    return blur / blur.sum(axis=1, keepdims=True), inner
+
+
+def _rigid_fields(points: np.ndarray) -> np.ndarray:
+    """(n, 3, 6) the displacement of (n, 3) points by each small shift and turn."""
+    turns = np.cross(np.eye(3), (points - points.mean(axis=0))[:, None]).swapaxes(1, 2)
+    return np.concatenate([np.broadcast_to(np.eye(3), turns.shape), turns], axis=2)
+
+
+def _register(
+    images: np.ndarray, points: np.ndarray, fields: np.ndarray, spacing: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """The (k, p) amounts of (n, 3, p) `fields` in mm that align k images, and their standard error.
+
+    Also gives the (k, n) residuals, scaled so that a shift of 1 mm leaves a mean square of one.
+    A point counts for less the more it varies among the images, as it does in white matter.
+    """
+    images /= np.maximum(images[:, *points.T].mean(axis=1), 1e-30)[:, None, None, None]
+    mean, values = images.mean(axis=0), images[:, *points.T]
+    slopes = np.array(np.gradient(np.pad(mean, 1, "edge"), *spacing))[:, *(points.T + 1)]
+    design = np.column_stack([np.einsum("in,nip->np", slopes, fields), mean[*points.T]])
+    moves, weights = np.zeros((len(images), fields.shape[2])), np.ones(len(points))
+    for _ in range(6):
+        differences = values - design[:, -1]
+        for _ in range(2):
+            solver = np.linalg.pinv(design.T * weights @ design) @ (design.T * weights)
+            amounts = differences @ solver.T
+            left = differences - amounts @ design.T
+            variances = np.mean(left**2, axis=0) + _LEAST_RESIDUAL**2
+            weights = 1 / (variances + np.median(variances))
+        moves -= amounts[:, :-1]
+        far = np.flatnonzero(np.linalg.norm(amounts[:, :-1], axis=1) > 0.25 * spacing.min())
+        if not len(far):
+            break
+        from scipy.ndimage import map_coordinates
+
+        values = values - amounts[:, :-1] @ design[:, :-1].T
+        for index in far:
+            moved = (points + fields @ moves[index] / spacing).T
+            values[index] = map_coordinates(images[index], moved, order=1, mode="nearest")
+    error = np.sqrt(_SHARED * np.sum(solver[:-1] ** 2 @ variances))
+    return moves, float(error), left / max(np.sqrt(np.mean(slopes**2)), 1e-30)
+
+
+def _beyond(false: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """(k, p) `moves` about their mean, less what follows a (k, k) covariance of `false` ones.
+
+    The variance of the true movement is the likeliest, if it is the same in every volume.
+    """
+    centring = np.linalg.svd(np.ones((len(moves), 1)))[0][:, 1:]
+    variances, shapes = np.linalg.eigh(centring.T @ false @ centring)
+    variances, shapes = variances.clip(0), centring @ shapes
+    amounts = shapes.T @ moves
+    squares = np.sum(amounts**2, axis=1)
+    totals = variances + (squares.max() + 1e-12) * np.geomspace(1e-4, 1, 60)[:, None]
+    total = totals[np.argmin(np.sum(np.log(totals) + squares / totals, axis=1))]
+    return shapes * np.sqrt(1 - variances / total) @ amounts
+
+
+def _warp_between_runs(left: np.ndarray, smooth: np.ndarray) -> np.ndarray:
+    """(k,) mm, from the clearest step in time in the (k, n) residuals of a rigid registration.
+
+    That is how runs with opposite phase encoding differ. What follows the gradients, with the
+    (k, k) covariance `smooth`, is not counted.
+    """
+    count = len(left)
+    maker = np.linalg.inv(np.eye(count) + 1e4 + 30 * smooth)
+    products = maker @ (left @ left.T / left.shape[1]) @ maker
+    usual = np.median(products.diagonal() / maker.diagonal())
+    shapes = np.tri(count, k=-1)[:, :-1]
+    norms = np.sum(maker @ shapes * shapes, axis=0)
+    excess = np.sum(products @ shapes * shapes, axis=0) / norms - 2 * usual
+    best = int(np.argmax(excess))
+    return np.abs(shapes[:, best] - shapes[:, best].mean()) * np.sqrt(
+        max(excess[best], 0) / norms[best]
+    )

@@ -1,0 +1,242 @@
+"""Parts of a slice that are far darker or brighter in one volume than the others predict.
+
+Whole slices and smaller windows in them are judged alike, by the sample's mean signal. Where one
+stands out, every voxel of its slice is read to see how far the fault extends.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pydra_fodl0.quality.filters import large_parts, median, mix
+from pydra_fodl0.quality.levels import STIFFNESS, Causes, logarithm, shell_scatter
+from pydra_fodl0.quality.missing import Missing, predict
+from pydra_fodl0.quality.sample import Design, Sample
+
+_AREAS, _LEAST_LOSSES = (60, 200, 700), (0.53, 0.35, 0.2)  # voxels: a small area varies more
+_LEAST_END_LOSS = 0.35  # in the grid's first and last slice, which motion correction pads
+_OTHER_AXIS = 1.5  # times the evidence, along an axis that the slices are not likely to follow
+_OTHER_AXIS_SCATTER = 0.06  # the most at which a slice along such an axis is judged
+_LEAST_Z, _WINDOW_Z = 6.0, 8.0
+_SCATTER = 0.015  # of log levels: the least that is assumed
+_ERROR = 0.005  # of S0: the least error of a predicted level
+_LEAST_VOXELS = 20  # of the sample, in an area that is judged
+# Windows: their side, as a share of the sample's extent, and their least loss. In most scans the
+# pulse takes nearly half the signal of the brain stem now and then, and that is let pass.
+_WINDOW_LOSSES = {1 / 3: 0.38, 1 / 6: 0.53}
+_LEAST_WINDOW = 8  # voxels
+_WINDOWS = 2  # the most that are looked into in a slice
+_BLUR = 1.5  # voxels
+_MOST_OF_SLICE = 0.8  # a fault that covers this much of a slice has spoilt it all
+
+
+@dataclass(frozen=True, eq=False)
+class Areas:
+    """The mean signal of k areas in each of N volumes, against its prediction."""
+
+    axis: int
+    slices: np.ndarray
+    """(k,) the slice along `axis` that holds each."""
+    changes: np.ndarray
+    """(N, k) log of the level over its prediction. NaN where it was not judged."""
+    scatter: np.ndarray
+    """(N, k) the standard deviation of a sound area's change."""
+    odd: np.ndarray
+    """(N, k) bool."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outlier:
+    """The bad part of one slice of one volume."""
+
+    volume: int
+    slice: int
+    change: float
+    """Log of its level over the prediction. Minus infinity if it has no measurements."""
+    size: int
+    """In voxels."""
+    share: float
+    """Of the slice's voxels."""
+
+    @property
+    def is_dropped(self) -> bool:
+        """Whether the whole slice has lost signal."""
+        return self.change < 0 and self.share > _MOST_OF_SLICE
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Compares the areas of a sample, whose values have the given `noise`."""
+
+    sample: Sample
+    design: Design
+    noise: float
+    is_varied: bool
+
+    def slices(self, spacing: np.ndarray) -> Areas:
+        """Every slice along the axis on which they were probably acquired.
+
+        That is likeliest to be the coarsest, or else the last. But a scan may have been reoriented,
+        so the axis that shows the most is taken, if shells show that its fibres are varied.
+        """
+        likely = int(np.argmax(spacing * [1, 1, 1.02]))
+        options = []
+        for step in range(3 if self.is_varied and not self.design.lacks_shells else 1):
+            axis = (likely + step) % 3
+            count = self.sample.anatomy.shape[axis]
+            sizes, sums = self._sums(self.sample.positions[:, axis], count)
+            losses = np.interp(sizes / self.sample.share, _AREAS, _LEAST_LOSSES)
+            losses[[0, -1]] = np.maximum(losses[[0, -1]], _LEAST_END_LOSS)
+            doubt = _OTHER_AXIS if step else 1
+            areas = self._judge(
+                axis,
+                np.arange(count),
+                sizes,
+                sums,
+                1 - (1 - losses) ** doubt,
+                doubt * _LEAST_Z,
+                every=not step,
+            )
+            areas.odd[...] &= (areas.scatter < _OTHER_AXIS_SCATTER) | (not step)
+            options.append(areas)
+        return max(options, key=lambda one: np.sum((one.changes / one.scatter)[one.odd] ** 2))
+
+    def windows(self, axis: int) -> list[Areas]:
+        """Square windows of each size in the slices along `axis`."""
+        extent = np.ptp(np.delete(self.sample.positions, axis, axis=1), axis=0).max()
+        sides = {max(share * extent, _LEAST_WINDOW): loss for share, loss in _WINDOW_LOSSES.items()}
+        return (
+            [self._windows(axis, side, loss) for side, loss in sides.items()]
+            if self.is_varied
+            else []
+        )
+
+    def _windows(self, axis: int, side: float, loss: float) -> Areas:
+        """Each overlaps its neighbours by half."""
+        places = np.roll(self.sample.positions, -axis, axis=1)
+        places[:, 1:] = 1 + (places[:, 1:] - places[:, 1:].min(axis=0)) // (side / 2)
+        shape = places.max(axis=0) + 2
+        sizes, sums = self._sums(np.ravel_multi_index(tuple(places.T), shape), shape.prod())
+        for step in (1, shape[2]):
+            sizes, sums = sizes + np.roll(sizes, step), sums + np.roll(sums, step, axis=1)
+        filled = sizes / self.sample.share / side**2  # a window at the edge is a smaller one
+        losses = np.interp(filled, (0.25, 0.75), (max(_WINDOW_LOSSES.values()), loss))
+        slices = np.arange(shape.prod()) // shape[1:].prod()
+        return self._judge(axis, slices, sizes, sums, losses, _WINDOW_Z)
+
+    def _sums(self, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The (count,) number of the sample's voxels in each place, and their (N, count) sums."""
+        sums = [np.bincount(places, volume, count) for volume in self.sample.values.T]
+        return np.bincount(places, minlength=count), np.array(sums)
+
+    def _judge(
+        self,
+        axis: int,
+        slices: np.ndarray,
+        sizes: np.ndarray,
+        sums: np.ndarray,
+        losses: np.ndarray,
+        least_z: float,
+        *,
+        every: bool = False,
+    ) -> Areas:
+        """An area is odd from its share of `losses`. Unless `every`, only suspects are scored."""
+        changes, scatter = np.full((2, *sums.shape), np.nan)
+        areas = Areas(axis, slices, changes, scatter, np.zeros(sums.shape, bool))
+        judged = np.flatnonzero(sizes >= _LEAST_VOXELS)
+        if len(judged) < 2:
+            return areas
+        least, design = -np.log(1 - losses[judged]), self.design
+        logs = logarithm(sums[:, judged] / sizes[judged])
+        # Take off what a volume's areas share. With many dropped, the brighter ones show it.
+        owns = logs.T - np.quantile(logs - np.median(logs, axis=0), 0.6, axis=1, method="higher")
+        maker = design.residual_maker(STIFFNESS)
+        freedom = len(logs) - int(np.sum(design.degrees == 0))
+        suspicion = np.abs(owns @ maker / maker.diagonal().clip(0.01)).max(axis=1) / least
+        every = every or (len(slices) == slices.max() + 1 and suspicion.max() > 0.8)
+        tries = np.full(slices.max() + 1, _WINDOWS)
+        for index in np.argsort(-suspicion)[: None if every else np.sum(suspicion > 0.8)]:
+            own, place = owns[index], judged[index]
+            tries[slices[place]] -= 1
+            if tries[slices[place]] < 0:
+                continue
+            causes, chosen = Causes(maker, maker @ own, own @ maker @ own, freedom), []
+            if suspicion[index] > 0.8:
+                gross = np.abs(own - design.shell_medians(own)) > least[index]
+                chosen = causes.choose(
+                    _LEAST_Z, _SCATTER, causes.darker_first, np.flatnonzero(gross)
+                )
+            change, spread = causes.sizes(chosen, _SCATTER)
+            usual = shell_scatter(own, change, chosen, design, is_varied=self.is_varied)
+            chance = max(self.noise / np.sqrt(sizes[place]), _ERROR) / np.exp(
+                logs[:, index] - change
+            )
+            changes[:, place], scatter[:, place] = change, np.max([spread, usual, chance], axis=0)
+            limits = np.maximum(least[index], least_z * scatter[chosen, place])
+            areas.odd[chosen, place] = np.abs(change[chosen]) > limits
+        return areas
+
+
+def outline(
+    found: list[Areas],
+    usable: np.ndarray,
+    missing: Missing,
+    volumes: np.ndarray,
+    read: Callable[[np.ndarray], np.ndarray],
+    maker: np.ndarray,
+) -> list[Outlier]:
+    """Mark as `missing` each odd area, as far as the signal is half way to its change.
+
+    ``read(indices)`` gives the signal at rising flat indices of the grid, in the `volumes` that
+    were judged, with their levels evened. `maker` is their residual maker.
+    """
+    axis, changes = found[0].axis, dict[int, dict[int, float]]()
+    for areas in found:
+        for volume, place in np.argwhere(areas.odd).tolist():
+            known = changes.setdefault(int(areas.slices[place]), {})
+            known.setdefault(volume, float(areas.changes[volume, place]))
+    if not changes:
+        return []
+    indices, outliers = np.flatnonzero(usable.T), []
+    places = np.unravel_index(indices, usable.shape, order="F")
+    shape = tuple(np.delete(usable.shape, axis))
+    blurs = [np.exp(-0.5 * (np.subtract(*np.indices((n, n))) / _BLUR) ** 2) for n in (1, *shape)]
+    blurs = [blur * (blur > 1e-6) for blur in blurs]
+    for index, odd in sorted(changes.items()):
+        voxels = np.flatnonzero(places[axis] == index)
+        spots = (0, *(place[voxels] for other, place in enumerate(places) if other != axis))
+        values, lost = read(indices[voxels]), missing.at(voxels)[:, volumes]
+        expected = values.copy()
+        predict(expected, lost | np.isin(np.arange(len(maker)), list(odd)), maker)
+        for volume, change in odd.items():
+            planes = np.zeros((2, 1, *shape), np.float32)
+            planes[0][spots] = values[:, volume] * ~lost[:, volume]
+            planes[1][spots] = expected[:, volume] * ~lost[:, volume]
+            ratios = np.divide(*(mix(plane, blurs)[spots].clip(1e-9) for plane in planes))
+            is_bad = np.sign(change) * (ratios - (1 + np.exp(change)) / 2) > 0
+            if not is_bad.any():
+                continue
+            level = median(ratios[is_bad])  # an area's own mean may hold sound voxels too
+            is_bad = np.sign(change) * (ratios - (1 + level) / 2) > 0
+            if not (is_whole := is_bad.mean() > _MOST_OF_SLICE):
+                planes[0][spots] = is_bad
+                is_bad = large_parts(planes[0] > 0, 0.3)[spots]
+            bad = voxels[(is_bad | is_whole) & ~lost[:, volume]]
+            missing.mark(number := int(volumes[volume]), bad)
+            outliers.append(Outlier(number, index, np.log(level), len(bad), len(bad) / len(voxels)))
+    return outliers
+
+
+def gaps_by_slice(absent: Missing, usable: np.ndarray, axis: int) -> list[Outlier]:
+    """The measurements that are `absent` from the `usable` voxels, as outliers along an axis."""
+    if not absent.volumes:
+        return []
+    places = np.nonzero(usable.T)[2 - axis]
+    sizes = np.bincount(places)
+    return [
+        Outlier(volume, index, -np.inf, size, size / sizes[index])
+        for volume, flags in absent.volumes.items()
+        for index, size in enumerate(np.bincount(places[flags]).tolist())
+        if size
+    ]
