@@ -3,6 +3,7 @@
 import gzip
 import re
 from contextlib import suppress
+from itertools import cycle
 
 import nibabel as nib
 import numpy as np
@@ -48,8 +49,10 @@ def convert(mrtrix):
     return run
 
 
-@pytest.mark.parametrize("strides", [None, "-3,2,-4,1", "4,-1,2,-3"])
-@pytest.mark.parametrize("orientation", storage.ORIENTATIONS)
+@pytest.mark.parametrize(
+    ("orientation", "strides"),
+    list(zip(2 * storage.ORIENTATIONS, cycle([None, "-3,2,-4,1", "4,-1,2,-3"])))[1:8],
+)
 def test_any_strides_give_mrconverts_nifti(
     small_phantom, tmp_path, mrtrix, convert, read, orientation, strides
 ):

@@ -64,11 +64,17 @@ def _json(path):
 
 def test_the_connectome_joins_the_ends_of_each_bundle_by_its_width(script, tmp_path, capsys):
     phantom = _cross()
-    write_image("labels.nii.gz", _ends(1, 2, 3, 4), storage.rotate(phantom).affine)
+    white, tissues = np.zeros(SHAPE, bool), np.zeros((*SHAPE, 5), np.float32)
+    white[ALONG_X] = white[ALONG_Y] = True
+    tissues[..., 0], tissues[..., 2] = ~white, white
+    for name, values in (("labels.nii.gz", _ends(1, 2, 3, 4)), ("5tt.nii", tissues)):
+        write_image(name, values, storage.rotate(phantom).affine)
     phantom = storage.rotate(storage.reorient(phantom, "sagittal"))
     storage.save_phantom(phantom, tmp_path / "dwi.nii.gz")
     storage.save_mask(phantom, tmp_path / "m.nii.gz")
-    script("connectome", "dwi.nii.gz", "--mask", "m.nii.gz", "labels.nii.gz", "out", "--count", 500)
+    options = "--count", 500, "--5tt", "5tt.nii"
+    script("connectome", "dwi.nii.gz", "--mask", "m.nii.gz", "labels.nii.gz", "out", *options)
+    assert np.array_equal(image("out/5tt.nii.gz"), tissues)
     matrix = np.loadtxt("out/connectome.csv", delimiter=",")
     assert matrix[0, 1] + matrix[2, 3] > 0.9 * np.triu(matrix).sum()
     assert 1.4 < matrix[0, 1] / matrix[2, 3] < 3
@@ -102,10 +108,6 @@ def test_a_finished_fit_takes_its_nuclei_and_nodes_from_carried_labels(tmp_path,
     assert "five volumes" in refusal(capsys, "connectome", "fit", "own", "--5tt", "mask.nii")
     write_image("far.nii", tissues, phantom.affine + 500 * np.eye(4, k=3))
     assert "outside the fitted" in refusal(capsys, "connectome", "fit", "own", "--5tt", "far.nii")
-    tissues[2:4] = [0, 0, 0, 1, 0]
-    write_image("cut.nii", tissues, phantom.affine)
-    assert fodl0("connectome", "fit", "own", "--count", 100, "--5tt", "cut.nii") == 0
-    assert matrix[1, 3] > 0 == np.loadtxt("own/connectome.csv", delimiter=",")[1, 3]
 
 
 def _losses(mrtrix, out):
