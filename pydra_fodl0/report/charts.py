@@ -75,16 +75,18 @@ def describe_series(record: dict[str, Any], residuals: dict[str, Any]) -> list[S
     series, motion = [], record.get("motion") or {}
     if any(mm is not None for mm in motion.get("mm", ())):
         caption = (
-            "How far the brain lies from its usual place in each volume. The dashed line ends the "
-            "normal range. Motion is measured here, but not corrected."
+            "How far the brain lies from its usual place in each volume. The check fails if the root "
+            "mean square is over the dashed line. Motion is measured here, but not corrected."
         )
         series.append(Series("motion", "Head motion (mm)", caption, motion["mm"], motion["limit"]))
-    if set(gains := residuals.get("gains", ())) - {1}:
+    if set(gains := residuals.get("gains", ())) - {1, None}:
         caption = "As measured. Each volume was divided by this, and so lies on the dashed line."
         series.append(Series("gain", "Gain", caption, gains, 1))
-    if any(shares := (record.get("missing") or {}).get("by_volume", ())):
+    percent = [s and 100 * s for s in (record.get("missing") or {}).get("by_volume", ())]
+    for volume, place in residuals["mended"] if percent else ():
+        percent[volume] = 100 if place is None else percent[volume]
+    if any(percent):
         caption = "The share of the mask that was missing or bad in each volume."
-        percent = [share and 100 * share for share in shares]
         series.append(Series("lost", "Left out (%)", caption, percent))
     return series
 

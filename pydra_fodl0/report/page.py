@@ -29,12 +29,16 @@ from pydra_fodl0.report.viewer import build_viewer
 
 # The part of the page in which to see a finding that names no volume.
 _PARTS = {
-    "bundles": ("flipped-axis", "table-rotated", "runs-disagree"),
-    "mask": ("unusable-voxels", "image-resampled"),
-    "scheme": ("six-directions", "impossible-response", "response-extrapolated"),
+    "bundles": ("flipped-axis", "table-rotated", "runs-disagree", "table-mismatch"),
+    "mask": (
+        *("mask-needed", "mask-uncertain", "mask-is-cord", "mask-left-out-fluid"),
+        *("unusable-voxels", "image-resampled"),
+    ),
+    "residuals": ("table-out-of-step", "many-bad-volumes"),
+    "scheme": ("six-directions", "uneven-directions", "signal-rises-with-b", "impossible-response"),
     "response-voxels": ("few-response-voxels",),
     "csf-voxels": ("csf-mask-not-fluid",),
-    "maps": ("poor-fit",),
+    "maps": ("poor-fit", "dark-s0-slice"),
 }
 
 

@@ -16,7 +16,7 @@ from pydra_fodl0.bids.group.comparison import (
 )
 from pydra_fodl0.bids.group.rows import Row
 from pydra_fodl0.bids.pooling import LEAST_PEERS, OUTLIER_SCORE
-from pydra_fodl0.findings import INFO, Finding
+from pydra_fodl0.findings import INFO, WARNING, Finding
 from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.report.render import render
 
@@ -61,7 +61,7 @@ def draw_group(rows: Sequence[Row], comparison: Comparison, response: Response |
 
 
 def _by_code(rows: Sequence[Row]) -> list[tuple[Finding, list[Row]]]:
-    """An example of each kind of finding, and the rows that have it. The rare ones come first."""
+    """An example of each kind of finding, and its rows. The grave and rare come first."""
     examples: dict[tuple[str, str], Finding] = {}
     members: dict[tuple[str, str], dict[Row, None]] = defaultdict(dict)
     for row in rows:
@@ -69,7 +69,7 @@ def _by_code(rows: Sequence[Row]) -> list[tuple[Finding, list[Row]]]:
             kind = finding.code, finding.severity
             examples.setdefault(kind, finding)
             members[kind][row] = None
-    order = sorted(examples, key=lambda kind: (kind[1] == INFO, len(members[kind])))
+    order = sorted(examples, key=lambda k: (k[1] == INFO, k[1] == WARNING, len(members[k])))
     return [(examples[kind], list(members[kind])) for kind in order]
 
 
