@@ -5,7 +5,7 @@ PYTEST_ARGS ?=
 JOBS ?= $(shell $(PYTHON) -c 'import os; print(min((os.cpu_count() or 1) + 1, 8))')
 BIN := .venv/bin
 
-.PHONY: demo docs test lint kernels test-setup
+.PHONY: demo docs test lint kernels test-setup environments
 
 demo: .venv/.product
 	$(BIN)/fodl0 demo demo --overwrite
@@ -48,3 +48,19 @@ $(BIN)/pip:
 .venv/.tests: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[test]'
 	touch $@ .venv/.product .venv/.docs
+
+# For tests/test_environments.py: our oldest libraries, and tools that call us from outside.
+environments: .venv/.oldest .venv/.callers
+
+.venv/.oldest: pyproject.toml | $(BIN)/pip
+	$(PYTHON) -m venv .venv/oldest
+	$(PYTHON) .ci/oldest.py >.venv/oldest/constraints.txt
+	.venv/oldest/bin/pip install --quiet --disable-pip-version-check --no-compile \
+		--constraint .venv/oldest/constraints.txt --editable '.[nipype]' pytest hypothesis
+	touch $@
+
+.venv/.callers: | $(BIN)/pip
+	$(PYTHON) -m venv .venv/callers
+	.venv/callers/bin/pip install --quiet --disable-pip-version-check --no-compile \
+		pydra==0.22 snakemake
+	touch $@

@@ -16,8 +16,18 @@ settings.load_profile("seeded")
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 # Each file goes whole to one process. These start first, so that none is left running alone.
 LONG_FILES = (
-    *("test_study.py", "test_docs.py", "test_slurm.py",),
-    *("test_end_to_end.py", "test_install.py", "test_studies.py", "test_benchmark.py"),
+    *(
+        "test_study.py",
+        "test_docs.py",
+        "test_slurm.py",
+    ),
+    *(
+        "test_end_to_end.py",
+        "test_install.py",
+        "test_studies.py",
+        "test_benchmark.py",
+        "test_environments.py",
+    ),
 )
 
 

@@ -31,6 +31,8 @@ def compile_kernels(*, portable: bool) -> Path:
     folder = kernel_cache.writable_folder()
     if folder is None:
         raise RunError("The kernels cannot be kept. Set NUMBA_CACHE_DIR to a folder of your own.")
+    if not kernel_cache.applies(numba.njit(lambda: 0)):
+        raise RunError(f"With Numba {numba.__version__}, only a first fit can compile the kernels.")
     if portable:
         is_x86 = platform.machine() in ("x86_64", "AMD64")
         cpus = list(reversed(kernel_cache.PORTABLE)) if is_x86 else ["generic"]

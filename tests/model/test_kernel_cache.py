@@ -45,6 +45,13 @@ def test_each_signature_and_closure_is_compiled_once():
     assert loaded == [False] * 3 + [True] * 3
 
 
+def test_numbas_own_cache_serves_where_ours_does_not_apply(kept, tmp_path, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "CompileResult", object)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "numba"))
+    assert [was_loaded(adder(a), 1, giving=a + 1) for a in (1, 2, 1)] == [False, False, True]
+    assert list(tmp_path.glob("numba/**/*.nbi")) and not kept.exists()
+
+
 def test_a_named_tuple_is_known_by_its_fields():
     def first(pair):
         return pair.a

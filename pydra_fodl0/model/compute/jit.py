@@ -7,13 +7,14 @@ more than the arithmetic of the small steps they are made of.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pydra_fodl0.model.compute.kernel_cache import KernelCache, source_digest
+from pydra_fodl0.model.compute.kernel_cache import KernelCache, applies, source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -61,7 +62,11 @@ def kernel(function: Function) -> Function:
     name = f"{function.__name__}-{digest}"
     function.__qualname__ += f"_{digest}"  # two closures of one function need two symbols
     compiled = KERNELS[name] = numba.njit(function, **_OPTIONS)
-    compiled._cache = KernelCache(name)
+    if applies(compiled):
+        compiled._cache = KernelCache(name)
+    else:  # Numba's own cache names its files by the function, and so by the digest too
+        with suppress(RuntimeError):  # it has found no folder to write
+            compiled.enable_caching()
     return compiled
 
 

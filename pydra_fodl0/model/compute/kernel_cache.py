@@ -84,6 +84,12 @@ class KernelCache(NullCache):
         return f"{self._name}.{target[1]}.{key}.nbc"
 
 
+def applies(kernel: Any) -> bool:
+    """Whether this Numba has the private parts on which `KernelCache` rests."""
+    has_hooks = all(hasattr(CompileResult, name) for name in ("_reduce", "_rebuild"))
+    return has_hooks and isinstance(getattr(kernel, "_cache", None), NullCache)
+
+
 def families(features: str) -> list[str]:
     """Those whose code runs on a CPU with these features, which are in LLVM's form: ``+a,-b``."""
     has = {feature[1:] for feature in features.split(",") if feature.startswith("+")}
@@ -165,6 +171,8 @@ def _home_folder() -> Path:
 
 def _private_folder() -> Path:
     """A temporary folder that only this user can write: what is found there is run."""
+    if not hasattr(os, "getuid"):  # on Windows, each user has a temporary folder
+        return Path(tempfile.gettempdir()) / "fodl0-numba"
     folder = Path(tempfile.gettempdir()) / f"fodl0-numba-{os.getuid()}"
     folder.mkdir(mode=0o700, exist_ok=True)
     status = folder.lstat()
