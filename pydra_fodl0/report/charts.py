@@ -75,8 +75,8 @@ def describe_series(record: dict[str, Any], residuals: dict[str, Any]) -> list[S
     series, motion = [], record.get("motion") or {}
     if any(mm is not None for mm in motion.get("mm", ())):
         caption = (
-            "How far the brain lies from its usual place in each volume. The check fails if the root "
-            "mean square is over the dashed line. Motion is measured here, but not corrected."
+            "How far the brain lies from its usual place in each volume. The check fails if the "
+            "root mean square is over the dashed line. Motion is measured here, but not corrected."
         )
         series.append(Series("motion", "Head motion (mm)", caption, motion["mm"], motion["limit"]))
     if set(gains := residuals.get("gains", ())) - {1, None}:

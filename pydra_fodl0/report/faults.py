@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from pydra_fodl0.io.read.series import Scan, Stack
+from pydra_fodl0.model.signal.scheme import Scheme
+from pydra_fodl0.model.signal.tensor import fit_tensors
 from pydra_fodl0.model.signal.voxels import Voxels
 from pydra_fodl0.report.colours import GREYS, Scale, upper_level
 from pydra_fodl0.report.maps import Map
 
 _MOST_VALUES = 5_000_000  # voxels times volumes: they add about a byte each to the page
 _LEAST_VOLUMES = 4
+_LEAST_FOR_TENSOR = 9  # volumes
 _BLOCK = 16_384
 
 
@@ -22,7 +25,7 @@ class Volume:
 
     before: Map
     after: Map
-    """As repaired, or else as the tensor predicts it."""
+    """As repaired, or else as the other volumes' tensor predicts it."""
 
 
 def places_of(residuals: dict[str, Any] | None) -> dict[str, list[tuple[int, int | None]]]:
@@ -42,14 +45,14 @@ def named_volumes(
     numbers = [number for number in dict.fromkeys(v for v, _ in named) if number in used]
     numbers = sorted(numbers[: max(_MOST_VALUES // len(voxels), _LEAST_VOLUMES)])
     fitted = [number for number in numbers if number in residuals["columns"]]
-    signals, is_repaired = _columns(voxels, [residuals["columns"].index(n) for n in fitted])
+    signals, is_repaired, tensors = _read(voxels, [residuals["columns"].index(n) for n in fitted])
     inside, volumes = np.flatnonzero(voxels.mask.T), {}
     for number in numbers:
         row, is_evened = used.index(number), gains[number] != 1
         if number in fitted and (is_evened or is_repaired[fitted.index(number)]):
             after, state = voxels.s0 * signals[:, fitted.index(number)], "as repaired"
         elif scan.weighted[row]:
-            after = voxels.s0 * _predict(voxels, scan, sum(scan.weighted[:row]))
+            after = voxels.s0 * _predict(tensors, scan.scheme, sum(scan.weighted[:row]))
             state = "as expected" if number in fitted else "as expected (it was left out)"
         else:
             after, state = voxels.s0, "as the b = 0 image that was used"
@@ -62,18 +65,22 @@ def named_volumes(
     return volumes
 
 
-def _columns(voxels: Voxels, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """(n, k) of the signal, and for each column whether any of it was left out."""
+def _read(voxels: Voxels, columns: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(n, k) of the signal; whether any of each column was left out; and the others' tensors."""
     signals, is_missing = np.empty((len(voxels), len(columns)), "f4"), np.zeros(len(columns), bool)
+    tensors, others = voxels.tensors.copy(), np.setdiff1d(range(len(voxels.scheme)), columns)
     for start in range(0, len(voxels) if columns else 0, _BLOCK):
-        rows = slice(start, min(start + _BLOCK, len(voxels)))
-        signals[rows] = voxels.signal[rows][:, columns]
+        block = voxels.signal[rows := slice(start, min(start + _BLOCK, len(voxels)))]
+        signals[rows] = block[:, columns]
         is_missing |= voxels.is_missing(rows)[:, columns].any(axis=0)
-    return signals, is_missing
+        if len(others) >= _LEAST_FOR_TENSOR:
+            scheme = Scheme(voxels.scheme.bvals[others], voxels.scheme.directions[others])
+            tensors[rows] = fit_tensors(block[:, others], scheme)
+    return signals, is_missing, tensors
 
 
-def _predict(voxels: Voxels, scan: Scan, index: int) -> np.ndarray:
-    """(n,) S/S0 of each voxel's tensor, for a row of the scan's whole scheme."""
-    x, y, z = scan.scheme.directions[index]
-    diffusivity = voxels.tensors @ [x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z]
-    return np.exp(-scan.scheme.bvals[index] * np.maximum(diffusivity, 0))
+def _predict(tensors: np.ndarray, scheme: Scheme, row: int) -> np.ndarray:
+    """(n,) S/S0 of each tensor, for one row of a scheme."""
+    x, y, z = scheme.directions[row]
+    diffusivity = tensors @ [x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z]
+    return np.exp(-scheme.bvals[row] * np.maximum(diffusivity, 0))
