@@ -24,7 +24,7 @@ from study.trials.sources import Geometry, Stored
 from study.trials.tractograms import BrainTracks, BundleTracks, FibercupTracks
 from study.trials.voxels import Voxelwise
 
-ALL_PEERS = (*PEERS, "denoised-csd", BLUNT_CSD, *rescans.PEERS[1:], rescans.SS3T)
+ALL_PEERS = (*PEERS, "denoised-csd", BLUNT_CSD, rescans.SS3T)
 
 DIRECTIONS = (6, 10, 15, 20, 25, 30, 50)
 BVALS = tuple(range(500, 4001, 500))
@@ -105,12 +105,12 @@ def _rescans() -> Iterator[Condition]:
     """SS3T-CSD fails on 12 directions."""
     for name, more in ("20dir", (rescans.SS3T,)), ("12dir", ()):
         head = rescans.Rescans(name)
-        yield Condition(name, head, head, (*more, *rescans.PEERS))
+        yield Condition(name, head, head, ("msmt", *more))
 
 
 def _halves() -> Iterator[Condition]:
     for name in (*_CROPS, "slices_8shell", LONG_BRAIN):
-        more = ("msmt",) * (name in _CROPS) + ("denoised-csd",) * (name == LONG_BRAIN)
+        more = ("msmt",) * (name in _CROPS)
         yield Condition(name, Stored(f"{name}/dwi"), SameFibres(), ("csd", BLUNT_CSD, *more))
 
 
@@ -161,7 +161,8 @@ def _voxels() -> Iterator[Condition]:
         compared[f"unrelated pairs, {protocol(*setting)}"] = _pairs()[setting]
     compared[UNRELATED] = _unrelated()
     compared["unrelated mixtures"] = Unrelated(seed=1200, kinds=_MIXED, count=3 * _REPEATS)
-    yield from (Condition(name, source, Voxelwise(), _MRTRIX) for name, source in compared.items())
+    for name, source in compared.items():
+        yield Condition(name, source, Voxelwise(), _MRTRIX if "pairs" in name else ("csd",))
     yield from (Condition(name, source, Voxelwise()) for name, source in _hard_cases())
     for count, b in TRACKED:
         source = Geometry("isbi2013", 1700, ((b, count),))

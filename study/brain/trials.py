@@ -36,7 +36,7 @@ _DAMAGED = (
     *("CorticospinalTract", "CorticopontineTract", "ArcuateFasciculus"),
     *("CallosumBody", "CallosumLateral"),
 )
-_PEER_VOXELS = 3000  # of a large group
+_PEER_VOXELS = 800  # of a large group
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,8 @@ class Lesions:
         groups = dict(scans["control"].groups)
         if method != OURS:
             groups[ELSEWHERE] = sample(groups[ELSEWHERE], _PEER_VOXELS)
+            crossing, every = sample(crossing, _PEER_VOXELS), crossing
+            axes, lobes = axes[crossing[every]], {n: v[crossing[every]] for n, v in lobes.items()}
         within = np.any([crossing, *groups.values()], axis=0)
         fits = dict(zip(scans, densities(list(scans.values()), method, within), strict=True))
         for name, at in groups.items():

@@ -13,8 +13,6 @@ _METHODS = {
     "msmt": "MSMT-CSD",
     "ss3t": "SS3T-CSD",
     "denoised-csd": "denoised CSD",
-    "denoised-msmt": "denoised MSMT-CSD",
-    "smoothed-msmt": "smoothed MSMT-CSD",
     "csd-lmax4": "CSD at lmax 4",
     "rumba": "RUMBA-SD",
     "rumba-tv": "RUMBA-SD with TV",

@@ -13,7 +13,7 @@ from study.subsets import sample
 
 RELATIVE_PEAK = 0.3
 
-_NORMALISED = 2000  # voxels of all tissues, for mtnormalise
+_NORMALISED = 1000  # voxels of all tissues, for mtnormalise
 
 
 def peer_fod(scan: Scan, peer: str, within: np.ndarray, lmax: int = 8) -> np.ndarray:

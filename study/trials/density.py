@@ -19,7 +19,7 @@ DAMAGED = (0, 7, 14, 20, 25)  # of ISBI 2013's bundles: lu_1, cc_3, cc_8, rcst_1
 
 _SAME_FIXEL = np.cos(np.radians(45))  # as in fixelcorrespondence
 _LEAST_SHARE = 0.3  # of a voxel, for a bundle to have a fixel in it
-_LEAST_FIXELS = 100  # for a bundle to be judged alone
+_PEER_VOXELS = 3000
 _POWER = norm.ppf(1 - 0.001 / 2) + norm.ppf(0.8)  # 80% at a two-sided p of 0.001
 
 
@@ -42,19 +42,18 @@ class PlantedLoss:
     """The patient's densities over the first subject's, with the first one's response for all."""
 
     subjects: Subjects
-    voxels: int = 10_000
 
     def run(self, scans: dict[str, Scan], method: str, folders: Folders) -> Iterator[Row]:
         """Rows for the damaged bundles, the intact ones, and those where they cross damage.
 
-        ``worst`` is the largest error of one bundle's ratio. ``subjects`` is how many each group
-        needs for a t-test to find the loss in one fixel, if subjects differ only as these do.
+        ``subjects`` is how many each group needs for a t-test to find the loss in one fixel,
+        if subjects differ only as these do.
         """
         bundles = self.subjects.bundles(folders)
         voxels, owners, axes = _lone_fixels(bundles)
         within = np.zeros(bundles.white.shape, bool)
         within.flat[voxels] = True
-        within = sample(within, self.voxels)
+        within = within if method == OURS else sample(within, _PEER_VOXELS)
         voxels, owners, axes = (array[within.flat[voxels]] for array in (voxels, owners, axes))
         first, control, patient = (
             density_along(fixels.reshape(-1, *fixels.shape[3:])[voxels], axes)
@@ -64,14 +63,7 @@ class PlantedLoss:
         crossing = ~damaged & (bundles.shares[list(DAMAGED)].sum(axis=0).flat[voxels] >= 0.25)
         groups = {"damaged": damaged, "intact": ~damaged, "crossing": crossing}
         for name, group in groups.items():
-            truth = 1 - LOSS if name == "damaged" else 1
-            each = [
-                own
-                for b in np.unique(owners)
-                if (own := group & (owners == b)).sum() >= _LEAST_FIXELS
-            ]
-            errors = [abs(patient[own].sum() / first[own].sum() - truth) for own in each]
-            row = {"group": name, "voxels": group.sum(), "worst": max(errors, default=None)}
+            row = {"group": name, "voxels": group.sum()}
             row["ratio"] = patient[group].sum() / first[group].sum()
             if name == "damaged":
                 variance = np.mean((first - control)[group] ** 2) / 2

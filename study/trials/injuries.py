@@ -20,7 +20,7 @@ RIGHT = {SPOTS: 0.5, INFARCT: 1.0, OEDEMA: 1.0}
 _SPOT_RADIUS, _SPOTS_APART, _GREY_REACH = 5.0, 20.0, 15.0  # mm
 _CENTRE, _RADIUS, _BESIDE = (-30, 0, 10), 32.0, (38.0, 50.0)  # mm, from the brain's centre
 _WATER, _WATER_BRIGHTNESS = 0.4, 2.5  # in oedema: of the volume, and over the tissue's at b=0
-_VOXELS = 1500  # scored beside a large lesion
+_VOXELS = 600  # scored beside a large lesion
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,6 @@ from study.mrtrix import Mrtrix, scratch
 from study.records import OURS, Folders, Row, Scan
 
 SS3T = "ss3t"
-PEERS = ("msmt", "denoised-msmt", "smoothed-msmt")
 
 _TESTED = (1, 2)
 _LOBES = 5
@@ -164,7 +163,7 @@ def _fit_ours(head: Head, folder: Path) -> Iterator[Path]:
 
 
 def _fit_peer(head: Head, peer: str, index: int, mrtrix: Mrtrix) -> Path:
-    """The FOD stays in the head's folder. All peers end with ``mtnormalise``."""
+    """The FOD stays in the head's folder. Both peers end with ``mtnormalise``."""
     work, kept = head.work, head.work / f"{peer}{index}.nii"
     if kept.exists():
         return kept
@@ -174,11 +173,6 @@ def _fit_peer(head: Head, peer: str, index: int, mrtrix: Mrtrix) -> Path:
         files = head.scans[index], *head.tables(index)
         nib.save(ss3t(*files, mrtrix.folder / "mask.nii"), mrtrix.folder / "fod.nii")
         return shutil.move(mrtrix.folder / "fod.nii", kept)
-    if peer == "denoised-msmt":
-        mrtrix.run("dwidenoise", dwi, dwi := "dwi.mif")
-    elif peer == "smoothed-msmt":  # the plainest use of neighbours: a blur, one voxel wide
-        width = min(nib.load(head.scans[index]).header.get_zooms()[:3])
-        mrtrix.run("mrfilter", dwi, "smooth", dwi := "dwi.mif", "-fwhm", width)
     tissues = work / "wm.txt", "wm.mif", work / "csf.txt", "csf.mif"
     mrtrix.run("dwi2fod", "msmt_csd", dwi, *tissues, "-mask", mask)
     mrtrix.run("mtnormalise", "wm.mif", "fod.nii", "csf.mif", "fluid.mif", "-mask", mask)

@@ -65,4 +65,4 @@ def test_planted_lesions_change_only_their_own_voxels():
     for ill, beside in injuries.plant_large(scan).values():
         lesion = np.any(ill != data, axis=-1)
         assert lesion.sum() * 0.027 == pytest.approx(137, rel=0.05)
-        assert beside.sum() > 1000 and not np.any(lesion & beside)
+        assert beside.sum() > 500 and not np.any(lesion & beside)
