@@ -1,6 +1,7 @@
 """All checks of a series' volumes against one another, in the order in which they depend."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -119,7 +120,9 @@ def audit_series(
         if is_varied or noise > table.LEAST_NOISE:
             copies[good] = find_copies(evened[:, good], design[good], noise)
         good &= ~copies
-        turned = _find_turned_run(evened, scheme, weighted, good) if is_varied else None
+        turned, rival = (
+            _find_turned_run(evened, scheme, weighted, good) if is_varied else (None, np.inf)
+        )
         if not turned:
             corrupt = _find_corrupt(evened, design, good, is_varied=is_varied)
         if not (corrupt.any() and np.any(gains != 1)):
@@ -139,7 +142,7 @@ def audit_series(
         precision = _precision(sample, missing, design, repair)
         repair = replace(repair, missing=missing, precision=precision)
     is_much = (~used).sum() > 1 or np.any(gains != 1)
-    agreement, slip = _check_table(evened, design, good, values if is_much else None, ~blank)
+    agreement, slip = _check_table(evened, design, good, values if is_much else None, ~blank, rival)
     lacks_s0 = bool(sound[reference] < 1.05 * np.median(sound[weighted]))
     kept = good[weighted]
     audit = Audit(
@@ -155,8 +158,8 @@ def audit_series(
         dark_s0=find_dark_s0(sample, slices.axis) if unweighted.sum() == 1 else [],
         lacks_s0=lacks_s0,
         agreement=agreement,
-        slip=None if turned else slip,
-        turned=turned,
+        slip=slip,
+        turned=None if slip else turned,
         rise=find_rise((sound / gains)[good], scheme.bvals[kept], banded(scheme).shell_of[kept]),
         repair=repair,
         is_varied=is_varied,
@@ -166,24 +169,30 @@ def audit_series(
 
 
 def audit_motion(
+    audit: Audit,
     stack: Stack,
-    means: tuple[np.ndarray, np.ndarray],
     usable: np.ndarray,
     scheme: Scheme,
     weighted: np.ndarray,
     spacing: np.ndarray,
-    audit: Audit,
 ) -> Motion:
-    """The motion in a series after `audit_series`. The mean image stands in for what is missing."""
+    """The motion in a series that was audited. Others of its shell fill a volume's gaps."""
     groups, gradients = np.zeros(len(weighted), int), np.zeros((len(weighted), 3))
     groups[weighted], gradients[weighted] = 1 + banded(scheme).shell_of, scheme.directions
     groups[audit.bad & ~audit.faults["corrupt"]] = -1
 
+    @cache
+    def usual(group: int) -> np.ndarray:
+        members = np.flatnonzero(
+            (groups == group) & (audit.lost <= np.median(audit.lost[groups == group]))
+        )
+        return np.sum([finite(stack.row(index)) for index in members[:6].tolist()], axis=0)
+
     def volume(index: int) -> np.ndarray:
         values = stack.row(index)
-        if audit.lost[index] and audit.repair.missing is not None:
-            values = finite(values)
-            lost, mean = values == 0, finite(means[int(weighted[index])].ravel(order="F"))
+        if audit.repair.missing and index in audit.repair.missing.volumes:
+            values, mean = finite(values), usual(groups[index])
+            lost = values == 0
             lost[np.flatnonzero(usable.T)[audit.repair.missing.volumes[index]]] = True
             values = np.where(lost, mean * (values @ ~lost / max(mean @ ~lost, 1e-30)), values)
         return values.reshape(usable.shape, order="F")
@@ -242,8 +251,8 @@ def _precision(sample: Sample, missing: Missing, design: Design, repair: Repair)
 
 def _find_turned_run(
     values: np.ndarray, scheme: Scheme, weighted: np.ndarray, good: np.ndarray
-) -> TurnedRun | None:
-    """Only if turning it makes the table agree with the signal, as it does not after a slip."""
+) -> tuple[TurnedRun | None, float]:
+    """A run that makes the table agree with the signal once turned, and what that leaves."""
     kept, volumes = good[weighted], np.flatnonzero(good)
     directions, shell_of = scheme.directions[kept], banded(scheme).shell_of[kept]
     if not (
@@ -251,15 +260,17 @@ def _find_turned_run(
             values[:, good], directions, shell_of, volumes, 1 + len(volumes) // 16
         )
     ):
-        return None
+        return None, np.inf
     inside = (run.first <= volumes) & (volumes <= run.last)
     patterns = table.find_patterns(values[:, good])
     given, turned = (
         make_design(Scheme(scheme.bvals[kept], vectors), np.ones(len(volumes), bool))
         for vectors in (directions, np.where(inside[:, None], directions @ run.turn.T, directions))
     )
-    helps = table.unexplained(patterns, turned) < 0.85 * table.unexplained(patterns, given)
-    return run if helps and (table.agreement(patterns, turned) or 0) > _TURNED_AGREEMENT else None
+    left = table.unexplained(patterns, turned)
+    helps = left < 0.9 * table.unexplained(patterns, given)
+    agrees = (table.agreement(patterns, turned) or 0) > _TURNED_AGREEMENT
+    return (run, left) if helps and agrees else (None, np.inf)
 
 
 def _find_mislabelled(
@@ -312,16 +323,18 @@ def _check_table(
     good: np.ndarray,
     unmended: np.ndarray | None,
     lit: np.ndarray,
+    rival: float,
 ) -> tuple[float | None, table.Slip | None]:
     """The table's agreement with the good volumes, and any slip.
 
     Give the `unmended` values if so much was mended that a slip may be the simpler explanation.
+    `rival` is what a turned run leaves unexplained.
     """
     patterns, slip = table.find_patterns(mended[:, good]), None
     if unmended is not None:
-        rival = table.unexplained(patterns, design[good])
+        left = min(table.unexplained(patterns, design[good]), rival / 1.5)
         slip = table.find_slip(
-            table.find_patterns(unmended[:, lit]), design, np.flatnonzero(lit), rival
+            table.find_patterns(unmended[:, lit]), design, np.flatnonzero(lit), left
         )
-    slip = slip or table.find_slip(patterns, design, np.flatnonzero(good))
+    slip = slip or table.find_slip(patterns, design, np.flatnonzero(good), rival / 1.5)
     return table.agreement(patterns, design[good]), slip

@@ -23,7 +23,7 @@ _STEPS = (2.0, 3.0)  # in lengths of a voxel's longest side
 _BLOCK = 5  # in the same: the side of the blocks of seeds that count as independent
 _DEGREE = 4
 _LEAST_Z = 4.0  # standard errors
-_MOST_ERROR = 3.5  # degrees: an angle is given only if it is known this well
+_MOST_ERROR = 3.5  # degrees: a small angle is given only if it is known this well
 _LEAST_BLOCKS = 40  # and from as many blocks
 _LEAST_COHERENCE = 0.03  # below it, the fibres line up no better than chance
 _BUNDLES, _CONE = 4, np.cos(np.radians(12))
@@ -65,17 +65,27 @@ def align_table(voxels: Voxels, axes: np.ndarray) -> Alignment:
     if rare.sizes.sum() < _LEAST_SEEDS:
         return Alignment()
     turn = rotations.best_turn(every.products.sum(axis=0), _DEGREE)
-    options = axes @ PERMUTATIONS @ axes.T
-    is_clear = (
-        every.gains(options, _LEAST_Z, LEAST_GAIN)
-        @ rare.gains(options, _LEAST_Z / 2, LEAST_GAIN / 2)
-        > 0
+    options = np.vstack([axes @ PERMUTATIONS @ axes.T, [turn]])
+
+    def is_clear(least_z: float) -> np.ndarray:
+        borne_out = rare.gains(options, least_z / 2, LEAST_GAIN / 2) > 0
+        return borne_out & (every.gains(options, least_z, LEAST_GAIN) > 0)
+
+    gains = every.gains(options, 0, LEAST_GAIN)
+    is_precise = (
+        len(rare.sizes) >= _LEAST_BLOCKS
+        and is_rare.mean() > 0.5
+        and rare.coherence(turn) > 2 * _LEAST_COHERENCE
+        and every.error(turn) < _MOST_ERROR
     )
-    gains = every.gains(options, 0, LEAST_GAIN) * is_clear
-    is_known = len(rare.sizes) >= _LEAST_BLOCKS and every.error(turn) < _MOST_ERROR
-    is_known = is_known and rare.coherence(turn) > 2 * _LEAST_COHERENCE and is_rare.mean() > 0.5
-    if is_known:  # then a flip must explain the whole rotation
-        gains *= angle_of(options @ turn.T) < MOST_ANGLE
+    is_known = is_precise or is_clear(1.5 * _LEAST_Z)[-1]
+    # A flip must explain the rotation, as far as that is known.
+    explains = (
+        angle_of(options @ turn.T) < MOST_ANGLE
+        if is_precise
+        else gains > 0.75 * is_known * gains[-1]
+    )
+    gains = (gains * explains)[:-1] * is_clear(_LEAST_Z)[:-1].any()
     flips = tuple(PERMUTATIONS[gains > _TIE * gains.max()])
     gain = float(gains.max() / every.coherence(options[np.argmax(gains)])) if flips else 0.0
     return Alignment(turn if is_known else None, flips, gain)

@@ -218,10 +218,12 @@ class Evidence:
         return np.where(self.audit.bad & self.is_mended, np.nan, self.motion.distances)
 
     def _movement(self) -> float | None:
-        """The root mean square in mm, over the weighted volumes or over all, if that is more."""
+        """The root mean square in mm: of the weighted volumes, or of many others if that is more."""
         distances, unweighted = self._distances(), self.audit.repair.unweighted
-        kinds = (distances[np.isfinite(distances) & some] for some in (~unweighted, True))
-        return max((round(float(np.sqrt(np.mean(d**2))), 2) for d in kinds if len(d)), default=None)
+        kinds = (distances[np.isfinite(distances) & some] for some in (~unweighted, unweighted))
+        return max(
+            (round(float(np.sqrt(np.mean(d**2))), 2) for d in kinds if len(d) > 3), default=None
+        )
 
     def _motion(self) -> list[tuple[Finding, Places]]:
         moved, limit = self._movement(), round(self.motion.limit, 2)

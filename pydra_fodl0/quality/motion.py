@@ -16,12 +16,13 @@ from pydra_fodl0.quality.sample import finite
 _NODES = 30  # along the mask's longest side
 _BLUR = 0.7  # of the distance between nodes
 _LEAST_POINTS, _MOST_POINTS = 300, 4000
-_SHARED = 10  # points that share their errors, through the blur
+_SHARED = 12  # nodes that share their errors, through the blur
 _LEAST_RESIDUAL = 0.003  # of the mean signal
 _LIMIT = 0.35  # of a voxel
 _LEAST_Z = 2.5  # standard errors
-_MOST_ERROR = 0.3  # of a voxel: the standard error at which a shell cannot tell
-_FIBRES = 2.3  # standard errors: the false movement that anisotropy gives
+_MOST_ERROR = 0.25  # of a voxel: the standard error at which a shell cannot tell
+_FIBRES = 2.9  # standard errors: the false movement that anisotropy gives
+_MOST_FALSE = 6.0  # times the variance that is expected of either: any more is movement
 _EDDY = 0.4  # of a voxel: the shift by eddy currents in a raw scan
 
 
@@ -62,7 +63,7 @@ def measure_motion(
 
     inside = blur(mask)
     points = np.argwhere((inside > 0.1) & np.einsum("i,j,k->ijk", *inner))
-    points = points[:: 1 + len(points) // _MOST_POINTS]
+    points = points[:: (stride := 1 + len(points) // _MOST_POINTS)]
     distances, errors = np.full(len(groups), np.nan), [0.0]
     if len(points) < _LEAST_POINTS:
         return Motion(distances, _LIMIT * voxel)
@@ -78,6 +79,7 @@ def measure_motion(
             map(blur, map(volume, members.tolist())), (np.float32, inside.shape), len(members)
         )
         moves, error, left = _register(images, points, fields, steps * spacing)
+        error *= np.sqrt(max(_SHARED / stride, 1))
         if 0 < error < _MOST_ERROR * voxel:
             cosines = gradients[members] @ gradients[members].T
             even = (1.5 * cosines**2 - 0.5) * cosines.any()
@@ -145,23 +147,30 @@ def _register(
         for index in far:
             moved = (points + fields @ moves[index] / spacing).T
             values[index] = map_coordinates(images[index], moved, order=1, mode="nearest")
-    error = np.sqrt(_SHARED * np.sum(solver[:-1] ** 2 @ variances))
+    error = np.sqrt(np.sum(solver[:-1] ** 2 @ variances))
     return moves, float(error), left / max(np.sqrt(np.mean(slopes**2)), 1e-30)
 
 
 def _beyond(false: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """(k, p) `moves` about their mean, less what follows a (k, k) covariance of `false` ones.
 
-    The variance of the true movement is the likeliest, if it is the same in every volume.
+    The true movement is taken to be of the likeliest size and kind: jitter, or a random walk.
     """
-    centring = np.linalg.svd(np.ones((len(moves), 1)))[0][:, 1:]
-    variances, shapes = np.linalg.eigh(centring.T @ false @ centring)
-    variances, shapes = variances.clip(0), centring @ shapes
-    amounts = shapes.T @ moves
-    squares = np.sum(amounts**2, axis=1)
-    totals = variances + (squares.max() + 1e-12) * np.geomspace(1e-4, 1, 60)[:, None]
-    total = totals[np.argmin(np.sum(np.log(totals) + squares / totals, axis=1))]
-    return shapes * np.sqrt(1 - variances / total) @ amounts
+    count, options = len(moves), []
+    centring = np.linalg.svd(np.ones((count, 1)))[0][:, 1:]
+    for true in (np.eye(count), np.minimum(*np.indices((count, count))) + 0.1 * np.eye(count)):
+        root = np.linalg.cholesky(centring.T @ true @ centring)
+        whitening = np.linalg.solve(root, centring.T)
+        variances, shapes = np.linalg.eigh(whitening @ false @ whitening.T)
+        amounts = shapes.T @ whitening @ moves
+        squares = np.sum(amounts**2, axis=1)
+        sizes = (squares.max() + 1e-12) * np.geomspace(1e-4, 1, 60)[:, None]
+        totals = variances.clip(0) + sizes
+        costs = np.sum(np.log(totals * root.diagonal() ** 2) + squares / totals, axis=1)
+        excess = 1 - _MOST_FALSE * variances / squares.clip(1e-12)
+        kept = np.sqrt(np.maximum((sizes / totals)[np.argmin(costs)], excess).clip(0, 1))
+        options.append((costs.min(), centring @ root @ (shapes * kept) @ amounts))
+    return min(options, key=lambda option: option[0])[1]
 
 
 def _warp_between_runs(left: np.ndarray, smooth: np.ndarray) -> np.ndarray:

@@ -191,41 +191,65 @@ def outline(
     ``read(indices)`` gives the signal at rising flat indices of the grid, in the `volumes` that
     were judged, with their levels evened. `maker` is their residual maker.
     """
-    axis, changes = found[0].axis, dict[int, dict[int, float]]()
+    axis, seeds = found[0].axis, dict[int, dict[int, float]]()
     for areas in found:
         for volume, place in np.argwhere(areas.odd).tolist():
-            known = changes.setdefault(int(areas.slices[place]), {})
+            known = seeds.setdefault(int(areas.slices[place]), {})
             known.setdefault(volume, float(areas.changes[volume, place]))
-    if not changes:
+    if not seeds:
         return []
-    indices, outliers = np.flatnonzero(usable.T), []
-    places = np.unravel_index(indices, usable.shape, order="F")
-    shape = tuple(np.delete(usable.shape, axis))
-    blurs = [np.exp(-0.5 * (np.subtract(*np.indices((n, n))) / _BLUR) ** 2) for n in (1, *shape)]
-    blurs = [blur * (blur > 1e-6) for blur in blurs]
-    for index, odd in sorted(changes.items()):
-        voxels = np.flatnonzero(places[axis] == index)
-        spots = (0, *(place[voxels] for other, place in enumerate(places) if other != axis))
+    indices, outliers = np.flatnonzero(usable.T), dict[tuple[int, int], Outlier]()
+    places = list(np.unravel_index(indices, usable.shape, order="F"))
+    slices, shape = places.pop(axis), (1, *np.delete(usable.shape, axis))
+    todo: list[tuple[int, dict[int, float], dict[int, np.ndarray]]]
+    todo = [(index, odd, {}) for index, odd in sorted(seeds.items())]
+    for index, odd, beside in todo:  # it grows, as regions continue into the next slices
+        odd = {volume: change for volume, change in odd.items() if (volume, index) not in outliers}
+        if not (odd and len(voxels := np.flatnonzero(slices == index))):
+            continue
         values, lost = read(indices[voxels]), missing.at(voxels)[:, volumes]
         expected = values.copy()
         predict(expected, lost | np.isin(np.arange(len(maker)), list(odd)), maker)
+        spots, levels, regions = (0, places[0][voxels], places[1][voxels]), {}, {}
         for volume, change in odd.items():
-            planes = np.zeros((2, 1, *shape), np.float32)
-            planes[0][spots] = values[:, volume] * ~lost[:, volume]
-            planes[1][spots] = expected[:, volume] * ~lost[:, volume]
-            ratios = np.divide(*(mix(plane, blurs)[spots].clip(1e-9) for plane in planes))
-            is_bad = np.sign(change) * (ratios - (1 + np.exp(change)) / 2) > 0
-            if not is_bad.any():
-                continue
-            level = median(ratios[is_bad])  # an area's own mean may hold sound voxels too
-            is_bad = np.sign(change) * (ratios - (1 + level) / 2) > 0
-            if not (is_whole := is_bad.mean() > _MOST_OF_SLICE):
-                planes[0][spots] = is_bad
-                is_bad = large_parts(planes[0] > 0, 0.3)[spots]
-            bad = voxels[(is_bad | is_whole) & ~lost[:, volume]]
-            missing.mark(number := int(volumes[volume]), bad)
-            outliers.append(Outlier(number, index, np.log(level), len(bad), len(bad) / len(voxels)))
-    return outliers
+            planes = np.zeros((2, *shape), np.float32)
+            planes[:, *spots] = (
+                np.array([values[:, volume], expected[:, volume]]) * ~lost[:, volume]
+            )
+            region, level = _region(planes, change, beside.get(volume))
+            if len(bad := voxels[region[spots]]):
+                missing.mark(number := int(volumes[volume]), bad)
+                share = len(bad) / len(voxels)
+                outliers[volume, index] = Outlier(number, index, level, len(bad), share)
+                if share <= _MOST_OF_SLICE or beside:
+                    levels[volume], regions[volume] = change if beside else level, region
+        todo += [(index + step, levels, regions) for step in (1, -1)]
+    return list(outliers.values())
+
+
+def _region(
+    planes: np.ndarray, change: float, beside: np.ndarray | None
+) -> tuple[np.ndarray, float]:
+    """Where the first of (2, 1, A, B) `planes` differs from the second by about a log `change`.
+
+    Also gives its own change. If it must continue a region `beside` it, that may be nowhere.
+    """
+    inside, gaps = planes[1] > 0, (np.subtract(*np.indices((n, n))) for n in planes.shape[1:])
+    blurs = [np.exp(-0.5 * (gap / _BLUR) ** 2) * (np.abs(gap) < 4 * _BLUR) for gap in gaps]
+    ratios = np.divide(*(mix(plane, blurs).clip(1e-9) for plane in planes))
+    for _ in range(2):  # again, as an area's own mean may hold sound voxels too
+        region = inside & (np.sign(change) * (ratios - (1 + np.exp(change)) / 2) > 0)
+        if region.sum() > _MOST_OF_SLICE * inside.sum():
+            region = inside
+        if not region.any():
+            return region, change
+        region = region if region is inside else large_parts(region, 0.3)
+        level = float(np.log(median(ratios[region])))
+        if beside is not None:
+            is_alike = level / change > 0.75 and region.sum() >= _LEAST_VOXELS
+            return region & (is_alike and beside[region].mean() > 0.5), level
+        change = level
+    return region, change
 
 
 def gaps_by_slice(absent: Missing, usable: np.ndarray, axis: int) -> list[Outlier]:

@@ -12,9 +12,9 @@ from pydra_fodl0.quality.sample import Design
 _LEAST_ANGLE = 12.0  # degrees
 _LEAST_GAIN = 0.05  # of the runs' likeness: a turn by 15 degrees costs about 0.07
 _LEAST_LIKENESS = 0.3
-_MOST_NOISE = 3.0  # the `noise_gain` of a run that is compared
+_MOST_NOISE = 4.5  # the `noise_gain` of a run that is compared
 _MOST_RUNS = 8
-_COPY = 0.15  # of the usual residual: two images that differ by less share their noise
+_COPY = 0.1  # of the usual residual: two images that differ by less share their noise
 _GOLDEN = (1 + 5**0.5) / 2
 _AXES = np.array([np.roll([0, sign, _GOLDEN], k) for sign in (1, -1) for k in range(3)])
 _AXES = _AXES / np.hypot(1, _GOLDEN)  # an icosahedron's: their mean is exact up to degree 5
@@ -82,7 +82,7 @@ def find_copies(values: np.ndarray, design: Design, noise: float) -> np.ndarray:
     if values.shape[1] < 2:
         return np.zeros(values.shape[1], bool)
     products = values.T.astype(float) @ values / len(values)
-    maker, squares = design.best_residual_maker(values), products.diagonal()
+    maker, squares = design.residual_maker(3.0), products.diagonal()
     usual = design.shell_medians(
         np.sum(maker @ products * maker, 1) / np.sum(maker**2, 1).clip(1e-9)
     )

@@ -146,11 +146,11 @@ def select(
     total, table = notes["volumes"]["total"], notes["gradient_table"]
     numbers = np.delete(np.arange(total), notes["volumes"]["left_out"])
     checked = usable_voxels(scan, mask)
-    series = stack, (scan.anatomy, scan.mean_weighted), checked, scan.scheme, weighted
+    means = scan.anatomy, scan.mean_weighted
     spacing = np.linalg.norm(scan.affine[:3, :3], axis=0)
-    audit = audit_series(*series, spacing)
+    audit = audit_series(stack, means, checked, scan.scheme, weighted, spacing)
     is_mended = mend and audit.can_repair
-    motion = audit_motion(*series, spacing, audit)
+    motion = audit_motion(audit, stack, checked, scan.scheme, weighted, spacing)
     evidence = Evidence(audit, motion, numbers, total, notes["scan"], table, is_mended)
     repair = audit.repair if is_mended else Repair.nothing(weighted)
     kept = np.ones_like(audit.undefined) & (repair.has_enough() if is_mended else ~audit.undefined)
