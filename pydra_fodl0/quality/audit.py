@@ -180,6 +180,8 @@ def audit_motion(
     groups, gradients = np.zeros(len(weighted), int), np.zeros((len(weighted), 3))
     groups[weighted], gradients[weighted] = 1 + banded(scheme).shell_of, scheme.directions
     groups[audit.bad & ~audit.faults["corrupt"]] = -1
+    if not audit.is_varied and len(scheme.shells) > len(banded(scheme).shells):
+        groups[weighted] = -1  # a few bundles that fade with b, across a band, seem to move
 
     @cache
     def usual(group: int) -> np.ndarray:

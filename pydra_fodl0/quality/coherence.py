@@ -14,6 +14,7 @@ import numpy as np
 from pydra_fodl0.model.signal.tensor import decompose, fractional_anisotropy
 from pydra_fodl0.model.signal.voxels import Voxels
 from pydra_fodl0.quality import rotations
+from pydra_fodl0.quality.filters import bright_level
 from pydra_fodl0.quality.rotations import PERMUTATIONS, angle_of
 
 MOST_ANGLE = 9.0  # degrees: anatomy alone gives up to 4
@@ -120,7 +121,7 @@ class _Blocks:
         gains, levels = rises.sum(axis=1) / total, scores.sum(axis=1) / total
         errors = np.linalg.norm(rises - gains[:, None] * self.sizes, axis=1) / total
         is_clear = gains > np.maximum(least_z * errors, least_share * levels)
-        return gains * (is_clear & (levels > _LEAST_COHERENCE) & (len(self.sizes) > 7))
+        return gains * (is_clear & (levels > _LEAST_COHERENCE) & (len(self.sizes) > 15))
 
     def error(self, turn: np.ndarray) -> float:
         """The standard error of the best `turn`, in degrees, from each block's pull on it."""
@@ -146,7 +147,7 @@ def _in_commonest(directions: np.ndarray) -> np.ndarray:
 
 def _choose_seeds(voxels: Voxels) -> np.ndarray:
     """An even sample of the most anisotropic quarter of the voxels that are not dark."""
-    lit = np.flatnonzero(voxels.s0 >= 0.15 * np.quantile(voxels.s0, 0.9))
+    lit = np.flatnonzero(voxels.s0 >= 0.2 * bright_level(voxels.s0[:: 1 + len(voxels) // 20_000]))
     lit = lit[:: 1 + len(lit) // (10 * _SEEDS)]
     anisotropy = fractional_anisotropy(voxels.tensors[lit])
     ranked = lit[anisotropy >= np.quantile(anisotropy, 0.75)]

@@ -51,6 +51,13 @@ def median(values: np.ndarray) -> float:
     return float(np.sort(values)[len(values) // 2])
 
 
+def bright_level(values: np.ndarray) -> float:
+    """The typical bright value, however many are dark: the median when each weighs by itself."""
+    ordered = np.sort(values)
+    mass = np.cumsum(np.clip(ordered, 0, ordered[int(0.99 * (len(ordered) - 1))]), dtype=float)
+    return float(ordered[np.argmax(mass >= mass[-1] / 2)])
+
+
 def largest_neighbour(image: np.ndarray) -> np.ndarray:
     """The largest of each voxel and its six neighbours. Of a mask, that is its dilation."""
     result = image.copy(order="K")

@@ -12,6 +12,7 @@ import numpy as np
 
 from pydra_fodl0.findings import SERIOUS, WARNING, Finding
 from pydra_fodl0.quality.filters import (
+    bright_level,
     fill_holes,
     large_parts,
     largest_neighbour,
@@ -69,7 +70,7 @@ def brain_mask(
     floor = _noise_floor(plain[present], weighted[present])
     spacing, doubts = np.linalg.norm(affine[:3, 2::-1], axis=0), []
     if bvals is not None:
-        lit = present & (plain > max(3 * floor, 0.03 * _level(plain[present])))
+        lit = present & (plain > max(3 * floor, 0.03 * bright_level(plain[present])))
         if (bath := find_bath(plain, weighted, lit, floor, bvals)) is not None:
             present &= ~bath
             doubts.append(_doubt("bath" if bath.any() else "watery"))
@@ -108,22 +109,17 @@ def _noise_floor(plain: np.ndarray, weighted: np.ndarray) -> float:
 
 
 def _dark_share(plain: np.ndarray, weighted: np.ndarray) -> float:
-    return float(np.mean((plain < _DARK * _level(plain)) & (weighted < _DARK * _level(weighted))))
-
-
-def _level(values: np.ndarray) -> float:
-    """The typical bright value, however many are dark: the median when each weighs by itself."""
-    ordered = np.sort(values)
-    mass = np.cumsum(np.clip(ordered, 0, ordered[int(0.99 * (len(ordered) - 1))]), dtype=float)
-    return float(ordered[np.argmax(mass >= mass[-1] / 2)])
+    return float(
+        np.mean((plain < _DARK * bright_level(plain)) & (weighted < _DARK * bright_level(weighted)))
+    )
 
 
 def _cut_out(plain: np.ndarray, signal: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, bool]:
     """From the two signals above the noise: the object, and if it is a head."""
-    bright = plain > _DARK * _level(plain[plain > 0])
+    bright = plain > _DARK * bright_level(plain[plain > 0])
     # A ball's diameter is 4.5 standard deviations of its coordinates. Here in voxels, by axis.
     length = 4.5 * np.max(_spreads(bright) * spacing) / spacing
-    brain = bright & (signal >= _DARK * _level(signal[bright]))
+    brain = bright & (signal >= _DARK * bright_level(signal[bright]))
     for _ in range(2):  # the second pass reaches tissue that the receive field makes dark
         ratio = median(signal[brain] / plain[brain])
         solid = brain & (signal >= ratio / 2 * plain)  # without fluid, which may be far brighter

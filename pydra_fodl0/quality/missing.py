@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pydra_fodl0.quality.filters import connected_parts, median
+from pydra_fodl0.quality.filters import bright_level, connected_parts
 
 _LEAST_PATCH = 9  # voxels
 _LEAST_SOLID = 0.6  # share of a patch's voxels that have at least four of six neighbours in it
-_DARK = 0.3  # of the median voxel's mean weighted signal
+_DARK = 0.3  # of the typical mean weighted signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ def find_absent(
     indices = np.flatnonzero(usable.T)
     absent, undefined = Missing((len(indices), count)), np.zeros(len(indices), bool)
     means = mean_weighted.ravel(order="F")[indices]
-    is_lit = means > _DARK * median(means)
+    is_lit = means > _DARK * bright_level(means[:: 1 + len(means) // 20_000])
     for index in range(count):
         values = volume(index).take(indices)
         if not (finite := np.isfinite(values)).all():

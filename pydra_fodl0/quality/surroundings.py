@@ -75,7 +75,11 @@ def find_cord(weighted: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> np
     cord = large_parts(cord, 1)
     count = cord.any(axis=across).sum()
     is_long = count >= max(_CORD_LENGTH / spacing[along], 0.8 * mask.any(axis=across).sum())
-    if not is_long or cord.sum() * spacing.prod() / spacing[along] / count > _CORD_AREA:
+    is_inside = not any(np.take(cord, [0, -1], axis).any() for axis in across)
+    if (
+        not (is_long and is_inside)
+        or cord.sum() * spacing.prod() / spacing[along] / count > _CORD_AREA
+    ):
         return None
     # Its edge lies half way up from the neck, and its brightness changes along it.
     levels = np.sum(weighted, across, where=cord, keepdims=True) / cord.sum(
