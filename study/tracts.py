@@ -148,7 +148,7 @@ class Trials:
                 )
 
     def _damaged(self, loss: np.ndarray) -> np.ndarray:
-        """The first scan, with a share of each voxel given to its own grey matter, noise and all."""
+        """The first scan, with a share of each voxel replaced by a grey voxel of its own."""
         data = self.image.get_fdata(dtype=np.float32).copy()
         fa, md, mask = (
             nib.load(self.first / f"{n}.nii.gz").get_fdata() for n in ("fa", "md", "mask")

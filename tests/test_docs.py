@@ -3,6 +3,7 @@
 The ``sh`` and ``python`` blocks of a page run in order, in a folder that holds a small scan
 (``dwi.nii.gz``, its tables and ``mask.nii.gz``), a BIDS data set of two subjects (``bids``), one
 subject as QSIPrep leaves it (``qsiprep``) and ``workflows``.
+For the pages on tracts, the scans are of a small head, and there is an ``atlas`` of it.
 The Python blocks of a page share their variables.
 """
 
@@ -15,14 +16,18 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from pydra_fodl0.bids.participants import read_rows
 from pydra_fodl0.cli import build_parser
 from pydra_fodl0.evaluation import phantoms, storage
 from tests.bids import studies
+from tests.tracts import head
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+ON_TRACTS = ("tutorial", "tracts")
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 # Setting up is tested by test_install.py, and by CI itself.
 SET_UP = re.compile(r"^(\S*pip install|make|git clone|cd|\S*python3? -m venv|source|\.) .*\n", re.M)
@@ -62,8 +67,29 @@ def scratch(tmp_path):
     return tmp_path
 
 
+@pytest.fixture
+def heads(tmp_path):
+    scan = storage.reorient(head.scan(), "LPS")
+    storage.save_phantom(scan, tmp_path / "dwi.nii.gz")
+    head.save_atlas(tmp_path / "atlas")
+    qsiprep = studies.describe(
+        tmp_path / "qsiprep", DatasetType="derivative", GeneratedBy=[{"Name": "qsiprep"}]
+    )
+    for seed, subject in enumerate(("sub-01", "sub-02")):
+        scan = storage.reorient(head.scan(seed), "LPS")
+        dwi = studies.place(qsiprep, f"{subject}_space-ACPC_desc-preproc_dwi.nii.gz")
+        storage.save_phantom(scan, dwi)
+        storage.save_mask(scan, dwi.with_name(f"{subject}_space-ACPC_desc-brain_mask.nii.gz"))
+        table = (scan.bvecs * [-1, -1, 1]).T  # in the voxel frame
+        np.savetxt(str(dwi).replace(".nii.gz", ".bvec"), table)
+    lines = "participant_id\tgroup\tage", "sub-01\tcontrol\t30", "sub-02\tpatient\t40"
+    (qsiprep / "participants.tsv").write_text("\n".join(lines))
+    return tmp_path
+
+
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_the_examples_run(page, scratch, request):
+def test_the_examples_run(page, request):
+    scratch = request.getfixturevalue("heads" if page.stem in ON_TRACTS else "scratch")
     script = "\n".join(as_python(*example, page) for example in examples(page))
     if MRTRIX.search(script):
         request.getfixturevalue("mrtrix")
@@ -73,6 +99,10 @@ def test_the_examples_run(page, scratch, request):
     command = [sys.executable, "examples.py"]
     done = subprocess.run(command, cwd=scratch, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+    if page.stem == "tutorial":
+        rows = read_rows(scratch / "fibres/group_tracts.tsv")
+        assert [row["group"] for row in rows] == ["control", "patient"]
+        assert all(0.6 < float(row["CST_L_density"]) < 1.1 for row in rows)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

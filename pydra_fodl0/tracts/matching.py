@@ -78,7 +78,9 @@ class Field:
 
     def __init__(self, fibres: Fibres) -> None:
         self.grid = Grid.around(fibres.positions, STEP, 2 * STEP, _LEAST_SIDE)
-        sizes, axes = relative_sizes(fibres), fibres.directions[:-1]
+        sizes, axes = fibres.sizes[:-1], fibres.directions[:-1]
+        if sizes.any():  # a large fibre counts as a middling one, or tracts would shun crossings
+            sizes = np.minimum(sizes / np.median(sizes[sizes > 0]), 1)
         each = (
             s[:, None] * polynomials(a, _DEGREE)
             for s, a in zip(sizes.T, axes.swapaxes(0, 1), strict=True)

@@ -13,7 +13,7 @@ from pydra_fodl0.tracts.matching import STEP, Field, relative_sizes
 from pydra_fodl0.tracts.measures import alignment
 from pydra_fodl0.tracts.warp import Warp, match_directions, match_images
 
-_BLURS = (6, 3, 2)  # mm, for the affine's steps
+_BLURS = (6, 3, 1)  # mm, for the affine's steps
 _AFFINE_POINTS, _WARP_POINTS = 6000, 30_000
 _SURELY_FOUND = 0.55  # alignment after the affine, below which every other pose is tried
 _AMPLE = 0.3  # volume of the bundles over the scan's white matter, from which they fix a pose

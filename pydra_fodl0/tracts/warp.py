@@ -11,8 +11,8 @@ from pydra_fodl0.tracts.grid import Grid, corner_weights, transform
 from pydra_fodl0.tracts.matching import Field, onto_grid, relative_sizes
 
 _KNOTS = 6.0  # mm between the coefficients of the last step's shifts
-_REACH = 11.0  # mm: the Gaussian that smooths them
-_STIFFNESS = 3e-5
+_REACH = 10.0  # mm: the Gaussian that smooths them
+_STIFFNESS = 5e-5
 _HALF_STEP = 2.0  # mm along a streamline, over which its tangent is carried
 
 

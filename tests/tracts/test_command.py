@@ -7,6 +7,7 @@ import shutil
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from tests.command import contents, fodl0, image, refusal
@@ -29,10 +30,11 @@ def codes(out):
     return {finding["code"]: finding["severity"] for finding in found}
 
 
-def misplacement(out, name, move=lambda points: points):
-    """Of the carried bundle's middle from the true one's, in mm."""
-    carried = np.mean(nib.streamlines.load(out / f"tracts_bundles/{name}.tck").streamlines, (0, 1))
-    return np.linalg.norm(carried - move(np.mean(head.streamlines(name), (0, 1))))
+def misplacement(out, name):
+    """In mm, across the tract: along a uniform one there is nothing to register by."""
+    carried = np.mean(nib.streamlines.load(out / f"tracts_bundles/{name}.tck").streamlines, 0)
+    middle = np.mean(head.streamlines(name), (0, 1)) - head.centreline(name).mean(0)
+    return np.median(cdist(carried, head.centreline(name) + middle).min(1))
 
 
 def bend(points):
@@ -76,7 +78,7 @@ def test_a_bent_atlas_is_laid_on_the_head(sound):
 def test_labels_keep_their_values_and_sides(sound):
     labels = nib.load(sound / "tracts_labels.nii.gz")
     np.testing.assert_allclose(labels.affine, nib.load(sound / "mask.nii.gz").affine)
-    wanted, found = np.where(head.CENTRES[..., 0] < 0, 1000, 70000), np.array(labels.dataobj)[::-1]
+    wanted, found = np.where(head.CENTRES[..., 0] < 0, 1000, 70000), labels.get_fdata()[::-1]
     assert np.mean((found == wanted)[head.BRAIN]) > 0.85
     assert set(np.unique(found)) == {0, 1000, 70000}
 
@@ -128,8 +130,11 @@ def test_a_slab_cuts_tracts_short_and_does_not_thin_them(tmp_path, atlas):
     ("fit", "move", "code"),
     [
         ({}, [-1, 1, 1], "sides-swapped"),
-        ({"move": np.diag([-1, 1, 1, 1])}, 1, "mirror-fits-better"),
-        ({"peaks": head.fibres()[..., [2, 0, 1]]}, 1, "poor-registration"),
+        (
+            {"peaks": np.random.default_rng(0).permuted(head.fibres(), axis=-1)},
+            1,
+            "poor-registration",
+        ),
         ({}, 2.1, "unlike-atlas"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -141,6 +146,12 @@ def test_a_bad_registration_gives_no_measures(tmp_path, capsys, fit, move, code)
     assert codes(out)[code] == "serious"
     assert not column(out) and {row["status"] for row in table(out).values()} == {"misregistered"}
     assert (out / "tracts_profiles.csv").read_text().endswith(",99,,,,\n")
+
+
+def test_a_head_that_is_mirrored_with_its_fibres_is_not_quiet(tmp_path, atlas):
+    out = head.save_fit(tmp_path, move=np.diag([-1, 1, 1, 1]))
+    fodl0("tracts", out, "--atlas", atlas)
+    assert list(codes(out)) == ["mirror-fits-better"]
 
 
 def test_bundles_in_the_scans_space_are_not_moved(tmp_path):

@@ -63,7 +63,7 @@ def study(tmp_path):
         table = pd.read_csv(done / "tracts.tsv", sep="\t", index_col="tract")
         table["density"] = 0.9 - 0.005 * ages[number] + rng.normal(0, 0.01, len(table))
         table.loc["CST_L", "density"] -= 0.12 * (number in (21, 23))
-        table.loc["CST_L", "coverage"] -= 0.4 * (number == 23)
+        table["coverage"] = np.where((table.index == "CST_L") & (number == 23), 0.6, 1)
         table.to_csv(place / "tracts.tsv", sep="\t")
         for path in [*place.glob("tracts*"), place / "fit.json"]:
             path.rename(place / scan.output_name(path.name))
