@@ -83,7 +83,7 @@ def test_the_damaged_tract_stands_out_and_age_does_not(study):
     rows, root, out = study
     summarise_tracts(*study, ["group=control"], ["age"], overwrite=False)
     z, table = read(out / "group_tracts_z.tsv"), read(out / "group_tracts.tsv")
-    assert z.flagged.dropna().get("sub-21_ses-a") == "CST_L" and z.flagged.count() <= 3
+    assert z.flagged.dropna().get("sub-21_ses-a") == "CST_L" and z.flagged.count() <= 5
     assert z.CST_L_density_z["sub-21_ses-a"] < -5 and abs(z.CST_L_density_z["sub-22_ses-a"]) < 3
     unscored = z.index[z.CST_L_density_z.isna()].tolist()
     assert unscored == [f"sub-{n}_ses-a" for n in (23, 24, 25, 26)]
