@@ -30,23 +30,35 @@ def darken(data: np.ndarray, bvecs: np.ndarray) -> None:
     data[:, :, [14, 16, 22], 15] *= 0.3
 
 
+def move(data: np.ndarray, bvecs: np.ndarray) -> None:
+    data[..., 13:] = np.roll(data[..., 13:], 2, axis=1)
+
+
 def put_out_of_step(data: np.ndarray, bvecs: np.ndarray) -> None:
     bvecs[:, 9:] = np.roll(bvecs[:, 9:], 1, axis=1)
 
 
-# Each slip, and the parts of its report to show.
+# Each planted fault, and the parts of its report to show.
 EXAMPLES: dict[str, tuple[Callable[[np.ndarray, np.ndarray], None], dict[str, str]]] = {
     "good": (leave_alone, {"top": "#summary", "bundles": "#bundles .slices", "slices": "#viewer"}),
     "mirrored": (mirror, {"top": "#summary", "bundles": "#bundles .slices"}),
-    "dark": (darken, {"verdict": "#verdict", "residuals": "#residuals figure"}),
+    "dark": (
+        darken,
+        {
+            "verdict": "#verdict",
+            "residuals": "#residuals figure",
+            "repair": "#fault-dropped-slice .pair",
+        },
+    ),
+    "moved": (move, {"motion": "#motion"}),
     "slipped": (put_out_of_step, {"verdict": "#verdict"}),
 }
 
 
-def report_of(dwi: Path, slip: Callable[[np.ndarray, np.ndarray], None], folder: Path) -> Path:
+def report_of(dwi: Path, plant: Callable[[np.ndarray, np.ndarray], None], folder: Path) -> Path:
     image, stem = nib.load(dwi), str(dwi).removesuffix(".nii.gz")
     data, bvecs = image.get_fdata(dtype=np.float32), np.loadtxt(f"{stem}.bvec")
-    slip(data, bvecs)
+    plant(data, bvecs)
     folder.mkdir(parents=True, exist_ok=True)
     nib.save(nib.Nifti1Image(data, image.affine), folder / "dwi.nii")
     np.savetxt(folder / "dwi.bvec", bvecs)
@@ -57,8 +69,8 @@ def report_of(dwi: Path, slip: Callable[[np.ndarray, np.ndarray], None], folder:
 
 
 def draw(dwi: Path, work: Path) -> None:
-    for name, (slip, parts) in EXAMPLES.items():
-        report = report_of(dwi, slip, work / name)
+    for name, (plant, parts) in EXAMPLES.items():
+        report = report_of(dwi, plant, work / name)
         browser = Browser(work / "profile")
         browser.open(report, size=(1000, 720))
         browser.wait_for("#stills.on-paper")

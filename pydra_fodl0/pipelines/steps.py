@@ -44,8 +44,9 @@ class Step:
             try:
                 said = process.communicate(timeout=seconds)[0].decode(errors="replace")
             except BaseException:
-                with suppress(ProcessLookupError):
+                with suppress(ProcessLookupError, AttributeError):  # Windows has no groups
                     os.killpg(process.pid, signal.SIGKILL)
+                process.kill()
                 raise
         said = _TERMINAL_CODES.sub("", said)
         if process.returncode:
