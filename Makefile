@@ -54,7 +54,7 @@ environments: .venv/.oldest .venv/.callers
 
 .venv/.oldest: pyproject.toml | $(BIN)/pip
 	$(PYTHON) -m venv .venv/oldest
-	$(PYTHON) .ci/oldest.py >.venv/oldest/constraints.txt
+	$(PYTHON) tools/oldest.py >.venv/oldest/constraints.txt
 	.venv/oldest/bin/pip install --quiet --disable-pip-version-check --no-compile \
 		--constraint .venv/oldest/constraints.txt --editable '.[nipype]' pytest hypothesis
 	touch $@

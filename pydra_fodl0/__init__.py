@@ -33,24 +33,18 @@ __all__ = [
 
 # These need NumPy. Importing them on first use keeps `fodl0 --help` quick.
 _HOMES = {
-    "FitResult": "api",
-    "Fodl0Fit": "dipy_model",
-    "Fodl0Model": "dipy_model",
-    "Response": "model.calibration.response",
-    "fit": "api",
-    "load_coefficients": "io.store.formats",
-    "load_dictionary": "io.store.formats",
-    "load_response": "io.store.formats",
-    "read_voxels": "swap",
-    "save_coefficients": "swap",
-    "save_response": "swap",
+    "api": ("FitResult", "fit"),
+    "dipy_model": ("Fodl0Fit", "Fodl0Model"),
+    "io.store.formats": ("load_coefficients", "load_dictionary", "load_response"),
+    "model.calibration.response": ("Response",),
+    "swap": ("read_voxels", "save_coefficients", "save_response"),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for module in (module for module, names in _HOMES.items() if name in names):
+        return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -28,7 +28,7 @@ def versions() -> dict[str, str]:
 def code_version() -> str:
     """The version, with a digest that changes whenever the source or a library's version does."""
     digest = hashlib.sha256(repr(versions()).encode())
-    for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.glob("report/templates/*")]):
+    for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.rglob("templates/*")]):
         digest.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
     return f"{__version__}+{digest.hexdigest()[:12]}"
 

@@ -80,7 +80,7 @@ class Settings:
     )
     spatial: bool = _option(True, "draw on neighbouring voxels", methods=REFINED)
     mend: bool = _option(
-        True, "leave out bad volumes, fill in dropped slices and even out the gain"
+        True, "leave out bad volumes and measurements, and correct changes of gain"
     )
     shells: tuple[float, ...] | None = _option(
         None, "b-values of the shells to fit", group="gradient table", unset="all", metavar="B"

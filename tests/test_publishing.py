@@ -16,7 +16,7 @@ from spython.main.parse.parsers import DockerParser, SingularityParser
 
 from pydra_fodl0 import __version__
 from pydra_fodl0.cli import build_parser
-from pydra_fodl0.cli.descriptor import describe_app
+from tools.descriptor import describe_app
 
 ROOT = Path(__file__).parents[1]
 DESCRIPTOR = ROOT / "boutiques.json"
@@ -29,7 +29,7 @@ def test_the_citation_is_valid_and_of_this_version():
 
 
 def test_the_descriptor_is_valid_and_in_step_with_the_command():
-    advice = "run: python -m pydra_fodl0.cli.descriptor > boutiques.json"
+    advice = "run: python -m tools.descriptor > boutiques.json"
     assert json.loads(DESCRIPTOR.read_bytes()) == describe_app(), advice
     validate_descriptor(describe_app())
     validate_bids(describe_app(), valid=True)

@@ -108,15 +108,15 @@ def _run_group(args: argparse.Namespace, scans: "list[BidsScan]", selection: "Se
     def is_taken() -> bool:
         return args.after_array and level.summarises_other_scans(args.out, selection)
 
-    overwrite, chosen = args.overwrite, scans
+    chosen = scans
     if selection != Selection() and is_taken():
-        overwrite, selection = False, Selection()
+        args.overwrite, selection = False, Selection()
         chosen = find_scans(args.source.absolute(), selection)
-    if not overwrite and is_taken():
+    if not args.overwrite and is_taken():
         print(f"The summary in {args.out} is of other scans, and was kept.", file=sys.stderr)
     else:
-        rows = level.run_group(chosen, args.out, selection, overwrite=overwrite, dry=args.dry_run)
-        tracts.summarise_study(args, rows)
+        options = {"overwrite": args.overwrite, "dry": args.dry_run}
+        tracts.summarise_study(args, level.run_group(chosen, args.out, selection, **options))
     return _strict_status(args, scans)
 
 

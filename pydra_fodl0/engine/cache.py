@@ -7,7 +7,7 @@ import shutil
 from pathlib import Path
 
 from pydra_fodl0.engine import folders
-from pydra_fodl0.engine.slurm import leftovers
+from pydra_fodl0.engine.slurm import orphans
 from pydra_fodl0.tasks import journal, manifest
 from pydra_fodl0.tasks.base import CODE_VERSION
 
@@ -23,7 +23,7 @@ def prepare(cache: Path) -> None:
 
     Workflows go too. They hold only links, and Pydra would return them without checking a task.
     """
-    leftovers.stop(cache)
+    orphans.stop(cache)
     folders.clear(cache, keep=set(filter(_is_finished, cache.glob("python-*/"))))
     (cache / journal.FOLDER).mkdir()
 

@@ -63,7 +63,7 @@ def _acquire(folder: Path, shown: Path, advice: str) -> BaseFileLock:
         raise InputError(f"Another run is using {shown}. Wait for it, or {advice}.") from None
     except OSError as error:
         cause = "it is a file" if isinstance(error, NotADirectoryError) else error.strerror
-        raise InputError(f"{shown} cannot be written: {cause}. Mend that, or {advice}.") from None
+        raise InputError(f"{shown} cannot be written: {cause}. Fix that, or {advice}.") from None
 
 
 def _lock_for(folder: Path) -> BaseFileLock:

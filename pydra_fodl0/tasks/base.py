@@ -99,7 +99,7 @@ def _warn_of_hidden_tables(inputs: dict[str, Any]) -> None:
         if hidden := _hidden_tables(inputs | {"dwi": scan}):
             warnings.warn(
                 f"{hidden[0]} was found beside the scan, so Pydra will return the cached result of "
-                f"{type(outer).__name__} even after that table is mended. Give the tables as "
+                f"{type(outer).__name__} even after that table is changed. Give the tables as "
                 "inputs of that workflow, or type its scan as fileformats' NiftiGzBvec.",
                 stacklevel=4,
             )

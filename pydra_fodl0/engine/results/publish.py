@@ -16,7 +16,7 @@ from typing import Any
 from pydra_fodl0.engine import folders
 from pydra_fodl0.engine.request import Request
 from pydra_fodl0.engine.results import existing
-from pydra_fodl0.engine.slurm import leftovers
+from pydra_fodl0.engine.slurm import orphans
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.atomic import write_text
 from pydra_fodl0.io.names import RECORD
@@ -32,8 +32,8 @@ def reserve(record: Path) -> Iterator[Path]:
     staging = _staging(record)
     with folders.claim(staging, shown=record.parent, advice="choose another output folder"):
         _commit(record)
-        for leftover in staging.iterdir():
-            leftovers.stop(leftover)
+        for cache in staging.iterdir():
+            orphans.stop(cache)
         folders.clear(staging)
         try:
             yield staging
@@ -95,7 +95,7 @@ def conclude(record: Path, content: dict[str, Any], stale: Iterable[str] = ()) -
     for _, target in _moves(record):
         target.parent.mkdir(parents=True, exist_ok=True)
         if not os.access(target.parent, os.W_OK):
-            raise InputError(f"{target.parent} cannot be written. Mend its permissions.")
+            raise InputError(f"{target.parent} cannot be written. Change its permissions.")
     write_text(_staging(record) / _STALE, json.dumps(sorted(stale)))
     save_document(_staging(record) / RECORD, "fit", content)
     _commit(record)

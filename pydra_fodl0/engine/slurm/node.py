@@ -7,7 +7,7 @@ from pydra.engine.job import Job, load_job
 from pydra.engine.result import save
 from pydra.workers.debug import DebugWorker
 
-from pydra_fodl0.engine.slurm.leftovers import DONE
+from pydra_fodl0.engine.slurm.orphans import DONE
 from pydra_fodl0.tasks import Reconstruct
 
 JOB = "_job.pklz"

@@ -14,7 +14,7 @@ from pydra.workers import slurm
 from pydra_fodl0.engine import cache
 from pydra_fodl0.engine.failures import RunError
 from pydra_fodl0.engine.progress.display import say
-from pydra_fodl0.engine.slurm import leftovers, node, scheduler
+from pydra_fodl0.engine.slurm import node, orphans, scheduler
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.workflow import Fit
 
@@ -70,14 +70,14 @@ class SlurmWorker(slurm.SlurmWorker):
     def close(self) -> None:
         """Cancel the jobs that have not ended, and wait until they have stopped."""
         folders, self._unfinished = self._unfinished, set()
-        leftovers.cancel(folders)
+        orphans.cancel(folders)
 
     async def _queue(self, job: Job, action: str) -> Path:
         """Have a compute node do an action of `node.main`, and return the Slurm job's folder."""
         for tries_left in reversed(range(_TRIES)):
-            folder = job.cache_root / leftovers.SCRIPTS / uuid4().hex
+            folder = job.cache_root / orphans.SCRIPTS / uuid4().hex
             number, state = await self._try(job, action, folder)
-            if await _appears(folder / leftovers.DONE, _FILE_LAG_SECONDS * (state == "COMPLETED")):
+            if await _appears(folder / orphans.DONE, _FILE_LAG_SECONDS * (state == "COMPLETED")):
                 return folder
             cause = scheduler.explain(number, state, folder)
             if state not in scheduler.LOST or not tries_left:
@@ -108,7 +108,7 @@ class SlurmWorker(slurm.SlurmWorker):
 
     def _forget(self, folder: Path) -> None:
         self._unfinished.discard(folder)
-        leftovers.mark_ended(folder)
+        orphans.mark_ended(folder)
 
     async def _submit(self, folder: Path, action: str, name: str) -> str:
         """Keep trying while Slurm is busy, or while our other jobs fill the user's allowance."""

@@ -1,4 +1,4 @@
-"""The BIDS app as a Boutiques descriptor. Running this module prints ``boutiques.json``."""
+"""The BIDS app as a Boutiques descriptor. ``python -m tools.descriptor > boutiques.json``"""
 
 import argparse
 import json
@@ -33,7 +33,7 @@ def describe_app() -> dict[str, Any]:
     last = {"value-key": "[ANY_LEVEL]", "command-line-flag": "--"}
     levels = [level | own | {"optional": True} for own in (usual, last)]
     inputs = [source, *folders, levels[0], *options, levels[1]]
-    keys = " ".join(dict.fromkeys(item["value-key"] for item in inputs))
+    keys = " ".join(dict.fromkeys(str(item["value-key"]) for item in inputs))
     derivatives = {"id": "derivatives", "name": "derivatives", "path-template": "[OUTPUT_DIR]"}
     one_of = {"mutually-exclusive": True, "one-is-required": True}
     return {
