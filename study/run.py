@@ -27,7 +27,8 @@ from study.conditions import Condition
 from study.records import ALL, OURS, Folders, Row, Scan
 
 _STUDY = Path(__file__).parent
-_ONLY_REPORTING = ("pages", "bounds.py", "results.py", "__main__.py", "slips.py", "tracts.py")
+_ONLY_REPORTING = ("pages", "bounds.py", "results.py", "__main__.py")
+_APART = ("slips.py", "planting.py", "tracts.py")  # these have commands of their own
 
 
 def run_conditions(
@@ -92,7 +93,9 @@ def _kept(path: Path, make: Callable[[], Any]) -> Any:
 @cache
 def _our_digest() -> str:
     study = [
-        p for p in _STUDY.rglob("*.py") if p.relative_to(_STUDY).parts[0] not in _ONLY_REPORTING
+        p
+        for p in _STUDY.rglob("*.py")
+        if p.relative_to(_STUDY).parts[0] not in _ONLY_REPORTING + _APART
     ]
     files = *sorted(Path(pydra_fodl0.__file__).parent.rglob("*.py")), *sorted(study)
     return _digest(mrtrix.version(), *(path.read_bytes() for path in files))
