@@ -13,9 +13,8 @@ within 20 degrees of the sound scan's first.
 
 import argparse
 import itertools
+import subprocess
 import sys
-import tempfile
-import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -30,7 +29,6 @@ from pydra_fodl0.findings import INFO, SERIOUS, findings_of
 from pydra_fodl0.io.read.arrays import prepare_scan
 from pydra_fodl0.model.signal.tensor import fractional_anisotropy, mean_diffusivity
 from pydra_fodl0.model.signal.voxels import Voxels, scatter
-from pydra_fodl0.stages.scan import make_mask, read_scan, select_voxels
 from study import planting
 from study.planting import Random, Series
 
@@ -214,16 +212,27 @@ def count_false_alarms(scans: Scans, seed: int) -> None:
         row(kind, total, serious, ", ".join(f"{n} `{code}`" for code, n in counts.items()))
 
 
-def measure_time(data: Path) -> None:
-    """The first round pays for imports, as a single fit does."""
-    head("Round", "Reading", "Masking and checking")
-    for number in range(3):
-        with tempfile.TemporaryDirectory() as work:
-            start = time.process_time()
-            scan = read_scan(data / "brain_64dir/dwi.nii.gz", Path(work))
-            read = time.process_time()
-            select_voxels(scan, make_mask(scan, Path(work)), Path(work))
-            row(number + 1, f"{read - start:.2f} s", f"{time.process_time() - read:.2f} s")
+_TIMED = """
+import sys, tempfile, time
+from pathlib import Path
+import pydra_fodl0.api
+from pydra_fodl0.stages.scan import make_mask, read_scan, select_voxels
+with tempfile.TemporaryDirectory() as work:
+    start, scan = time.process_time(), read_scan(Path(sys.argv[1]), Path(work))
+    select_voxels(scan, make_mask(scan, Path(work)), Path(work))
+    print(time.process_time() - start)
+"""
+
+
+def measure_time(data: Path, others: list[Path]) -> None:
+    """In new processes, which pay for imports as a fit does. `others` are other source trees."""
+    trees, times = [Path.cwd(), *others], defaultdict(list)
+    for _, tree in itertools.product(range(5), trees):
+        command = [sys.executable, "-c", _TIMED, data.resolve() / "brain_64dir/dwi.nii.gz"]
+        times[tree].append(float(subprocess.check_output(command, cwd=tree)))
+    head("Source", "Median CPU time", "Least")
+    for tree, seconds in times.items():
+        row(tree, f"{np.median(seconds):.2f} s", f"{min(seconds):.2f} s")
 
 
 def main() -> None:
@@ -236,6 +245,7 @@ def main() -> None:
     parser.add_argument("--slips", default="", help="only those with this in their title")
     parser.add_argument("--seed", type=int, default=3000, help="tune on those under 1000")
     parser.add_argument("--repeats", type=int, default=2, help="axes for each angle")
+    parser.add_argument("--against", type=Path, nargs="*", default=[], help="trees to time too")
     args = parser.parse_args()
 
     def scans() -> Scans:
@@ -250,7 +260,7 @@ def main() -> None:
         "blank": lambda: compare_blank(scans()),
         "masks": lambda: measure_masks(scans()),
         "sound": lambda: count_false_alarms(scans(), args.seed),
-        "time": lambda: measure_time(args.data),
+        "time": lambda: measure_time(args.data, args.against),
     }[args.part]()
 
 

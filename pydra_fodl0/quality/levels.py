@@ -6,11 +6,11 @@ left of its logarithm is explained by as few causes as will do: one odd volume, 
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pydra_fodl0.quality.sample import Design, Sample
+from pydra_fodl0.quality.sample import Design, Sample, Series
 
 _LEAST_VOLUME_CHANGE = 0.08
 _LEAST_GAIN_CHANGE = 0.07
@@ -23,7 +23,7 @@ _SHELL_TRUST = 0.85  # of a shell's own scatter, which rests on few volumes
 _ANISOTROPY_ERROR = 0.45  # of the level's spread over a shell
 _PARALLEL_ERROR = 1.3  # times that, in a scan of a few straight bundles
 STIFFNESS = 0.3
-_LEAST_VOXELS = 20  # of the sample, in a slice that is judged
+LEAST_VOXELS = 20  # of the sample, in an area that is judged
 _LEAST_RUN = 3  # volumes on each side of a step
 _HIDDEN = 0.01  # a cause with a smaller squared norm cannot be told from the design
 _DARKEST = 0.02  # of the median level: keeps the logarithm finite
@@ -48,8 +48,19 @@ class Levels:
     """The largest such change that is let pass."""
 
 
-def judge_volumes(levels: np.ndarray, design: Design, error: float, *, is_varied: bool) -> Levels:
-    """Explain the (N,) mean levels of a series, each of which has a standard `error`."""
+def judge_levels(
+    means: np.ndarray, design: Design, judged: np.ndarray, error: float, *, is_varied: bool
+) -> Levels:
+    """Explain the (N,) `means` of the (N,) bool `judged` volumes, given their standard `error`."""
+    rest = np.flatnonzero(judged)
+    found = _explain(means[rest], design[rest], error, is_varied=is_varied)
+    changes, odd = np.zeros(len(means)), np.zeros_like(judged)
+    changes[rest], odd[rest] = found.changes, found.odd
+    gains, steps = np.interp(np.arange(len(means)), rest, found.gains), rest[found.steps].tolist()
+    return replace(found, changes=changes, odd=odd, gains=gains, steps=steps)
+
+
+def _explain(levels: np.ndarray, design: Design, error: float, *, is_varied: bool) -> Levels:
     count, logs, weighted = len(levels), logarithm(levels), design.shell_of >= 0
     starts = np.arange(_LEAST_RUN, count - _LEAST_RUN + 1)
     time = np.linspace(0, 1, count)
@@ -130,12 +141,12 @@ def find_rise(
     return None
 
 
-def find_dark_s0(sample: Sample, axis: int) -> list[int]:
+def find_dark_s0(series: Series, sample: Sample, axis: int) -> list[int]:
     """The slices in which S0 is far darker than on both sides, though the weighted signal is not.
 
     This is all that shows a dropped slice of the only unweighted volume.
     """
-    count, dips = sample.anatomy.shape[axis], []
+    count, dips = series.anatomy.shape[axis], []
     for step in (1, -1):  # from each side, since the mask may have lost the dark slice itself
         targets = sample.positions[:, axis] + step
         places = sample.positions[(targets >= 0) & (targets < count)]
@@ -147,9 +158,9 @@ def find_dark_s0(sample: Sample, axis: int) -> list[int]:
                 )
                 for p in (beside, places)
             ]
-            for image in (sample.anatomy, sample.mean_weighted)
+            for image in (series.anatomy, series.mean_weighted)
         )
-        enough = np.bincount(beside[:, axis], minlength=count) >= _LEAST_VOXELS
+        enough = np.bincount(beside[:, axis], minlength=count) >= LEAST_VOXELS
         steady = np.abs(weighted[0] - weighted[1]) < 0.15 * weighted[1]
         dips.append(enough & steady & (s0[0] < 0.7 * s0[1]))
     return np.flatnonzero(dips[0] & dips[1]).tolist()

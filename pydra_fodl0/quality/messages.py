@@ -8,9 +8,8 @@ import numpy as np
 
 from pydra_fodl0.findings import SERIOUS, WARNING, Check, Finding, listed, name_volumes
 from pydra_fodl0.quality.audit import Audit
-from pydra_fodl0.quality.motion import Motion
 from pydra_fodl0.quality.outliers import Outlier
-from pydra_fodl0.quality.table import LEAST_AGREEMENT
+from pydra_fodl0.quality.table.order import LEAST_AGREEMENT
 
 _MANY_BAD = 0.2  # of the volumes
 _MUCH_MOTION = 2.0  # times its limit: from here it is serious
@@ -38,7 +37,6 @@ class Evidence:
     """An `Audit` of the volumes in use, whose (N,) `numbers` are among the file's `total`."""
 
     audit: Audit
-    motion: Motion
     numbers: np.ndarray
     total: int
     scan: str
@@ -76,7 +74,11 @@ class Evidence:
             Check("missing", "Measurements that are missing or bad", judged(absent), "%", high=0),
             Check("gain_change", "Change of gain during the scan", judged(gain), "%", high=limit),
             Check(
-                "motion", "Movement between volumes", moved, "mm", high=round(self.motion.limit, 2)
+                "motion",
+                "Movement between volumes",
+                moved,
+                "mm",
+                high=round(self.audit.motion.limit, 2),
             ),
             Check(
                 "table_agreement",
@@ -182,11 +184,16 @@ class Evidence:
 
     def _outliers(self) -> list[tuple[Finding, Places]]:
         outliers, kinds, found = self.audit.outliers, dict[str, list[Outlier]](), []
-        padded = {one.volume for one in outliers if np.isinf(one.change) and not one.is_dropped}
+        gaps = [one for one in outliers if np.isinf(one.change)]
+        whole, parts = (np.zeros(len(self.numbers)) for _ in range(2))
+        for one in gaps:
+            (whole if one.is_dropped else parts)[one.volume] += one.size
         for one in sorted(outliers, key=lambda one: (one.volume, one.slice)):
             code = "dropped-slice" if one.is_dropped else "outlier-region"
-            is_padding = np.isinf(one.change) and one.volume in padded
-            kinds.setdefault("missing-measurements" if is_padding else code, []).append(one)
+            if np.isinf(one.change):  # zeros in whole slices are dropped slices
+                is_padding = parts[one.volume] > 0.05 * whole[one.volume]
+                code = "missing-measurements" if is_padding else "dropped-slice"
+            kinds.setdefault(code, []).append(one)
         for code, some in kinds.items():
             places = [
                 f"slice {listed([one.slice for one in group])} of volume {self.numbers[volume]}"
@@ -204,7 +211,7 @@ class Evidence:
         levels, mend = self.audit.levels, "Each volume was scaled to match the first."
         size = f"Its highest is {levels.gain_change:.0%} above its lowest."
         found, logs = [], np.abs(np.log(self.audit.repair.gains)) * ~self.audit.bad
-        if steps := self.audit.steps:
+        if steps := levels.steps:
             where = self._name(np.isin(np.arange(len(self.numbers)), steps))
             text = f"The gain of {self.scan} jumps at {where}, as when runs are joined. {size}"
             found.append(self._mendable("gain-step", text, mend))
@@ -215,10 +222,10 @@ class Evidence:
 
     def _distances(self) -> np.ndarray:
         """(N,) mm, and NaN for a volume that is not fitted."""
-        return np.where(self.audit.bad & self.is_mended, np.nan, self.motion.distances)
+        return np.where(self.audit.bad & self.is_mended, np.nan, self.audit.motion.distances)
 
     def _movement(self) -> float | None:
-        """The root mean square in mm: of the weighted volumes, or of many others if that is more."""
+        """The root mean square in mm: of the weighted volumes, or of many others if more."""
         distances, unweighted = self._distances(), self.audit.repair.unweighted
         kinds = (distances[np.isfinite(distances) & some] for some in (~unweighted, unweighted))
         return max(
@@ -226,7 +233,7 @@ class Evidence:
         )
 
     def _motion(self) -> list[tuple[Finding, Places]]:
-        moved, limit = self._movement(), round(self.motion.limit, 2)
+        moved, limit = self._movement(), round(self.audit.motion.limit, 2)
         if moved is None or moved <= limit:
             return []
         distances = np.nan_to_num(self._distances())

@@ -1,15 +1,16 @@
 """Measurements that were never made, and predictions to stand in for any that are missing."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pydra_fodl0.quality.filters import bright_level, connected_parts
+from pydra_fodl0.quality.levels import STIFFNESS
+from pydra_fodl0.quality.sample import Design, Sample, Series
 
 _LEAST_PATCH = 9  # voxels
 _LEAST_SOLID = 0.6  # share of a patch's voxels that have at least four of six neighbours in it
-_DARK = 0.3  # of the typical mean weighted signal
+_DARK = (0.3, 0.75)  # of the typical mean weighted signal, by how weak a signal was kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,20 +40,17 @@ class Missing:
         return np.array(counts) / self.shape[0]
 
 
-def find_absent(
-    volume: Callable[[int], np.ndarray], count: int, usable: np.ndarray, mean_weighted: np.ndarray
-) -> tuple[Missing, np.ndarray]:
-    """Where the n `usable` voxels have no measurement in `count` flat volumes.
+def find_absent(series: Series) -> tuple[Missing, np.ndarray]:
+    """Where there is no measurement: NaN, infinity, and padding with zeros.
 
-    That is NaN, infinity and padding with zeros. Also gives (n,) bool for the voxels that
-    are not finite in a volume that has other values.
+    Also gives (n,) bool for the voxels that are not finite in a volume that has other values.
     """
-    indices = np.flatnonzero(usable.T)
+    indices, count = series.indices, len(series.weighted)
     absent, undefined = Missing((len(indices), count)), np.zeros(len(indices), bool)
-    means = mean_weighted.ravel(order="F")[indices]
-    is_lit = means > _DARK * bright_level(means[:: 1 + len(means) // 20_000])
+    means = series.mean_weighted.ravel(order="F")[indices]
+    means = means / max(bright_level(means[:: 1 + len(means) // 20_000]), 1e-30)
     for index in range(count):
-        values = volume(index).take(indices)
+        values = series.stack.row(index).take(indices)
         if not (finite := np.isfinite(values)).all():
             absent.mark(index, np.flatnonzero(~finite))
             undefined |= ~finite & finite.any()
@@ -60,7 +58,10 @@ def find_absent(
         if len(zeros) == len(values):
             absent.mark(index, zeros)
         elif len(zeros) >= _LEAST_PATCH:
-            absent.mark(index, zeros[_is_padding(indices[zeros], is_lit[zeros], usable.shape)])
+            kept = values[values > 0]
+            weakest = 2.5 * kept.min() / bright_level(kept[::20]) if len(kept) else 0
+            is_lit = means[zeros] > np.clip(weakest, *_DARK)
+            absent.mark(index, zeros[_is_padding(indices[zeros], is_lit, series.usable.shape)])
     return absent, undefined
 
 
@@ -110,3 +111,16 @@ def learn_precision(values: np.ndarray) -> np.ndarray:
     products = values.T.astype(float) @ values
     ridge = 1e-6 * np.trace(products) / len(products) + 1e-30
     return np.linalg.inv(products + ridge * np.eye(len(products)))
+
+
+def fill_sample(sample: Sample, missing: Missing, design: Design, lit: np.ndarray) -> None:
+    """Put predictions in the sample where `lit` volumes are missing, each at its volume's level."""
+    lost = missing.at(sample.voxels)[:, lit]
+    if lost.any():
+        values = sample.values[:, lit]
+        usual = values[:, lost.mean(axis=0) <= np.median(lost.mean(axis=0))].mean(axis=1)
+        sums = np.maximum([np.sum(values * ~lost, axis=0), usual @ ~lost], 1e-9)
+        levels = (sums[0] / sums[1]).clip(1e-3)
+        evened = values / levels
+        predict(evened, lost, design[lit].residual_maker(STIFFNESS))
+        sample.values[:, lit] = np.where(lost, evened * levels, values)

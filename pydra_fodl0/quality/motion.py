@@ -5,13 +5,15 @@ Fibres and eddy currents also seem to move a volume, but by an amount that follo
 and as much of that as a sound scan shows is taken off.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from pydra_fodl0.model.signal.scheme import banded
 from pydra_fodl0.quality.filters import mix
-from pydra_fodl0.quality.sample import finite
+from pydra_fodl0.quality.missing import Missing
+from pydra_fodl0.quality.sample import Series, finite
 
 _NODES = 30  # along the mask's longest side
 _BLUR = 0.7  # of the distance between nodes
@@ -37,19 +39,17 @@ class Motion:
 
 
 def measure_motion(
-    volume: Callable[[int], np.ndarray],
-    groups: np.ndarray,
-    gradients: np.ndarray,
-    mask: np.ndarray,
-    spacing: np.ndarray,
-    *,
-    is_varied: bool,
+    series: Series, missing: Missing, passed_over: np.ndarray, *, is_varied: bool
 ) -> Motion:
-    """Compare each (X, Y, Z) ``volume(index)`` with the others of its (N,) `groups`.
+    """Compare each volume, but the (N,) bool `passed_over`, with the others of its shell.
 
-    A negative group is passed over. The (N, 3) `gradients` are unit vectors, or zero. Unless the
-    fibres' directions are varied, they can pass for a warp, and only rigid movement is counted.
+    Unless the fibres' directions are varied, they can pass for a warp, and only rigid movement is
+    counted. In a scan with no shells they then pass for that too, as they fade with b.
     """
+    mask, spacing, scheme, weighted = series.usable, series.spacing, series.scheme, series.weighted
+    groups, gradients = np.zeros(len(weighted), int), np.zeros((len(weighted), 3))
+    groups[weighted], gradients[weighted] = 1 + banded(scheme).shell_of, scheme.directions
+    groups[passed_over | (weighted & (not is_varied and groups.max() < len(scheme.shells)))] = -1
     places = [np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
     length = max(np.ptp(used) * size for used, size in zip(places, spacing, strict=True))
     steps, voxel = np.maximum(length / _NODES / spacing, 1), float(np.cbrt(spacing.prod()))
@@ -76,7 +76,7 @@ def measure_motion(
         if len(members := np.flatnonzero(groups == group)) < 2:
             continue
         images = np.fromiter(
-            map(blur, map(volume, members.tolist())), (np.float32, inside.shape), len(members)
+            map(blur, _filled(series, missing, members)), (np.float32, inside.shape), len(members)
         )
         moves, error, left = _register(images, points, fields, steps * spacing)
         error *= np.sqrt(max(_SHARED / stride, 1))
@@ -91,6 +91,21 @@ def measure_motion(
             )
             errors.append(error)
     return Motion(distances, max(_LIMIT * voxel, _LEAST_Z * max(errors)))
+
+
+def _filled(series: Series, missing: Missing, volumes: np.ndarray) -> Iterator[np.ndarray]:
+    """Some (X, Y, Z) volumes of one shell, with the most complete of them filling any gaps."""
+    shares, mean = missing.shares[volumes], np.zeros(0)
+    if shares.any():
+        best = volumes[np.argsort(shares)[: min(6, len(volumes) // 2)]]
+        mean = np.sum([finite(series.stack.row(index)) for index in best.tolist()], axis=0)
+    for index in volumes.tolist():
+        values = series.stack.row(index)
+        if index in missing.volumes:
+            lost = (values := finite(values)) == 0
+            lost[series.indices[missing.volumes[index]]] = True
+            values = np.where(lost, mean * (values @ ~lost / max(mean @ ~lost, 1e-30)), values)
+        yield values.reshape(series.usable.shape, order="F")
 
 
 def _axis_nodes(used: np.ndarray, length: int, step: float) -> tuple[np.ndarray, np.ndarray]:
@@ -127,13 +142,17 @@ def _register(
     images /= np.maximum(images[:, *points.T].mean(axis=1), 1e-30)[:, None, None, None]
     mean, values = images.mean(axis=0), images[:, *points.T]
     slopes = np.array(np.gradient(np.pad(mean, 1, "edge"), *spacing))[:, *(points.T + 1)]
-    design = np.column_stack([np.einsum("in,nip->np", slopes, fields), mean[*points.T]])
+    design = np.column_stack([np.einsum("in,nip->np", slopes, fields), mean[*points.T]]).astype(
+        np.float32
+    )
     moves, weights = np.zeros((len(images), fields.shape[2])), np.ones(len(points))
     for _ in range(6):
         differences = values - design[:, -1]
         for _ in range(2):
-            solver = np.linalg.pinv(design.T * weights @ design) @ (design.T * weights)
-            amounts = differences @ solver.T
+            solver = np.linalg.pinv(design.T * weights.astype(float) @ design) @ (
+                design.T * weights
+            )
+            amounts = differences @ solver.T.astype(np.float32)
             left = differences - amounts @ design.T
             variances = np.mean(left**2, axis=0) + _LEAST_RESIDUAL**2
             weights = 1 / (variances + np.median(variances))

@@ -4,15 +4,14 @@ Whole slices and smaller windows in them are judged alike, by the sample's mean 
 stands out, every voxel of its slice is read to see how far the fault extends.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pydra_fodl0.quality.filters import large_parts, median, mix
-from pydra_fodl0.quality.levels import STIFFNESS, Causes, logarithm, shell_scatter
+from pydra_fodl0.quality.levels import LEAST_VOXELS, STIFFNESS, Causes, logarithm, shell_scatter
 from pydra_fodl0.quality.missing import Missing, predict
-from pydra_fodl0.quality.sample import Design, Sample
+from pydra_fodl0.quality.sample import Design, Sample, Series, finite
 
 _AREAS, _LEAST_LOSSES = (60, 200, 700), (0.53, 0.35, 0.2)  # voxels: a small area varies more
 _LEAST_END_LOSS = 0.35  # in the grid's first and last slice, which motion correction pads
@@ -21,7 +20,6 @@ _OTHER_AXIS_SCATTER = 0.06  # the most at which a slice along such an axis is ju
 _LEAST_Z, _WINDOW_Z = 6.0, 8.0
 _SCATTER = 0.015  # of log levels: the least that is assumed
 _ERROR = 0.005  # of S0: the least error of a predicted level
-_LEAST_VOXELS = 20  # of the sample, in an area that is judged
 # Windows: their side, as a share of the sample's extent, and their least loss. In most scans the
 # pulse takes nearly half the signal of the brain stem now and then, and that is let pass.
 _WINDOW_LOSSES = {1 / 3: 0.38, 1 / 6: 0.53}
@@ -65,8 +63,42 @@ class Outlier:
         return self.change < 0 and self.share > _MOST_OF_SLICE
 
 
+def find_outliers(
+    series: Series,
+    sample: Sample,
+    missing: Missing,
+    lit: np.ndarray,
+    noise: float,
+    *,
+    is_varied: bool,
+) -> tuple[Areas, list[Outlier]]:
+    """The slices of all N volumes, and the outliers in the (N,) bool `lit` ones.
+
+    The outliers begin with what is `missing`, and the rest are added to it.
+    """
+    if not lit.all():
+        sample = replace(sample, values=sample.values[:, lit])
+    judge = _Judge(sample, series.design[lit], noise, is_varied)
+    slices = judge.slices(series.usable.shape, series.spacing)
+    changes, scatter = np.full((2, len(lit), len(slices.slices)), np.nan)
+    changes[lit], scatter[lit] = slices.changes, slices.scatter
+    outliers, sizes = [], series.usable.sum(axis=tuple({0, 1, 2} - {slices.axis}))
+    places = (
+        np.unravel_index(series.indices, series.usable.shape, "F")[slices.axis]
+        if missing.volumes
+        else sizes
+    )
+    for volume, flags in missing.volumes.items():
+        for index, size in zip(*np.unique(places[flags], return_counts=True), strict=True):
+            outliers.append(Outlier(volume, int(index), -np.inf, size, size / sizes[index]))
+            changes[volume, index] += np.log(max(1 - size / sizes[index], 0.02))
+    found = [slices, *judge.windows(slices.axis)]
+    outliers += _outline(found, series, judge, missing, np.flatnonzero(lit))
+    return replace(slices, changes=changes, scatter=scatter), outliers
+
+
 @dataclass(frozen=True, eq=False)
-class Judge:
+class _Judge:
     """Compares the areas of a sample, whose values have the given `noise`."""
 
     sample: Sample
@@ -74,7 +106,7 @@ class Judge:
     noise: float
     is_varied: bool
 
-    def slices(self, spacing: np.ndarray) -> Areas:
+    def slices(self, shape: tuple[int, ...], spacing: np.ndarray) -> Areas:
         """Every slice along the axis on which they were probably acquired.
 
         That is likeliest to be the coarsest, or else the last. But a scan may have been reoriented,
@@ -84,7 +116,7 @@ class Judge:
         options = []
         for step in range(3 if self.is_varied and not self.design.lacks_shells else 1):
             axis = (likely + step) % 3
-            count = self.sample.anatomy.shape[axis]
+            count = shape[axis]
             sizes, sums = self._sums(self.sample.positions[:, axis], count)
             losses = np.interp(sizes / self.sample.share, _AREAS, _LEAST_LOSSES)
             losses[[0, -1]] = np.maximum(losses[[0, -1]], _LEAST_END_LOSS)
@@ -144,7 +176,7 @@ class Judge:
         """An area is odd from its share of `losses`. Unless `every`, only suspects are scored."""
         changes, scatter = np.full((2, *sums.shape), np.nan)
         areas = Areas(axis, slices, changes, scatter, np.zeros(sums.shape, bool))
-        judged = np.flatnonzero(sizes >= _LEAST_VOXELS)
+        judged = np.flatnonzero(sizes >= LEAST_VOXELS)
         if len(judged) < 2:
             return areas
         least, design = -np.log(1 - losses[judged]), self.design
@@ -178,19 +210,10 @@ class Judge:
         return areas
 
 
-def outline(
-    found: list[Areas],
-    usable: np.ndarray,
-    missing: Missing,
-    volumes: np.ndarray,
-    read: Callable[[np.ndarray], np.ndarray],
-    maker: np.ndarray,
+def _outline(
+    found: list[Areas], series: Series, judge: _Judge, missing: Missing, volumes: np.ndarray
 ) -> list[Outlier]:
-    """Mark as `missing` each odd area, as far as the signal is half way to its change.
-
-    ``read(indices)`` gives the signal at rising flat indices of the grid, in the `volumes` that
-    were judged, with their levels evened. `maker` is their residual maker.
-    """
+    """Mark as `missing` the extent of each odd area. `volumes` are those that `judge` saw."""
     axis, seeds = found[0].axis, dict[int, dict[int, float]]()
     for areas in found:
         for volume, place in np.argwhere(areas.odd).tolist():
@@ -198,7 +221,11 @@ def outline(
             known.setdefault(volume, float(areas.changes[volume, place]))
     if not seeds:
         return []
-    indices, outliers = np.flatnonzero(usable.T), dict[tuple[int, int], Outlier]()
+    indices, usable, outliers = series.indices, series.usable, dict[tuple[int, int], Outlier]()
+    means, maker = (
+        judge.sample.values.mean(axis=0).clip(1e-3),
+        judge.design.residual_maker(STIFFNESS),
+    )
     places = list(np.unravel_index(indices, usable.shape, order="F"))
     slices, shape = places.pop(axis), (1, *np.delete(usable.shape, axis))
     todo: list[tuple[int, dict[int, float], dict[int, np.ndarray]]]
@@ -207,7 +234,8 @@ def outline(
         odd = {volume: change for volume, change in odd.items() if (volume, index) not in outliers}
         if not (odd and len(voxels := np.flatnonzero(slices == index))):
             continue
-        values, lost = read(indices[voxels]), missing.at(voxels)[:, volumes]
+        values = finite(series.stack.columns(indices[voxels], volumes)) / means
+        lost = missing.at(voxels)[:, volumes]
         expected = values.copy()
         predict(expected, lost | np.isin(np.arange(len(maker)), list(odd)), maker)
         spots, levels, regions = (0, places[0][voxels], places[1][voxels]), {}, {}
@@ -246,21 +274,7 @@ def _region(
         region = region if region is inside else large_parts(region, 0.3)
         level = float(np.log(median(ratios[region])))
         if beside is not None:
-            is_alike = level / change > 0.75 and region.sum() >= _LEAST_VOXELS
+            is_alike = level / change > 0.75 and region.sum() >= LEAST_VOXELS
             return region & (is_alike and beside[region].mean() > 0.5), level
         change = level
     return region, change
-
-
-def gaps_by_slice(absent: Missing, usable: np.ndarray, axis: int) -> list[Outlier]:
-    """The measurements that are `absent` from the `usable` voxels, as outliers along an axis."""
-    if not absent.volumes:
-        return []
-    places = np.nonzero(usable.T)[2 - axis]
-    sizes = np.bincount(places)
-    return [
-        Outlier(volume, index, -np.inf, size, size / sizes[index])
-        for volume, flags in absent.volumes.items()
-        for index, size in enumerate(np.bincount(places[flags]).tolist())
-        if size
-    ]

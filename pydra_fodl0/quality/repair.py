@@ -1,12 +1,11 @@
 """Repairing a series: leaving out volumes and single measurements, and evening the gain."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pydra_fodl0.quality.missing import Missing, predict
-from pydra_fodl0.quality.sample import finite
+from pydra_fodl0.quality.missing import Missing, learn_precision, predict
+from pydra_fodl0.quality.sample import Design, Sample, Series, finite
 
 _LEAST_KEPT = 1 / 4  # of the weighted volumes, and at least six: what a voxel needs to be fitted
 
@@ -30,6 +29,18 @@ class Repair:
     def nothing(cls, weighted: np.ndarray) -> "Repair":
         """The one that takes every volume as the table lists it, bit for bit."""
         return cls(weighted, ~weighted, np.ones(len(weighted)))
+
+    def leaving_out(self, missing: Missing, sample: Sample, design: Design) -> "Repair":
+        """With a precision learnt from the sample's complete voxels, or else a smooth fit's."""
+        if not missing.volumes:
+            return self
+        values = (sample.values / self.gains)[:, self.weighted]
+        complete = np.flatnonzero(~missing.at(sample.voxels).any(axis=1))
+        if len(complete) < 10 * values.shape[1]:
+            precision = np.pad(design[self.weighted].best_residual_maker(values), (0, 1))
+        else:
+            precision = learn_precision(np.column_stack([values, sample.scales])[complete])
+        return replace(self, missing=missing, precision=precision)
 
     def has_enough(self) -> np.ndarray | bool:
         """(n,) bool: whether each voxel keeps enough weighted volumes."""
@@ -56,17 +67,14 @@ class Repair:
         mended[some] = filled[:, :-1]
         return mended, lost
 
-    def s0(self, volume: Callable[[int], np.ndarray], checked: np.ndarray) -> np.ndarray:
-        """The flat mean of the unweighted volumes, each where it is sound. NaN where none is.
-
-        `checked` has the flat indices of the n voxels.
-        """
+    def s0(self, series: Series) -> np.ndarray:
+        """(X, Y, Z) the mean of the unweighted volumes that are sound. NaN where none is."""
         total, count = np.zeros((), np.float32), np.zeros((), np.float32)
         for index in np.flatnonzero(self.unweighted).tolist():
-            values = volume(index)
+            values = series.stack.row(index)
             is_sound = np.isfinite(values)
             if self.missing and index in self.missing.volumes:
-                is_sound[checked[self.missing.volumes[index]]] = False
+                is_sound[series.indices[self.missing.volumes[index]]] = False
             total = total + np.where(is_sound, values / np.float32(self.gains[index]), 0)
             count = count + is_sound
-        return total / count
+        return (total / count).reshape(series.usable.shape, order="F")

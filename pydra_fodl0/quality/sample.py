@@ -1,7 +1,7 @@
 """The voxels on which a scan is checked, and how each volume follows from the others."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -30,6 +30,31 @@ class Stack(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Series:
+    """The N volumes that are checked."""
+
+    stack: Stack
+    anatomy: np.ndarray
+    mean_weighted: np.ndarray
+    """(X, Y, Z) the mean unweighted and weighted images."""
+    usable: np.ndarray
+    """(X, Y, Z) bool: the n voxels that are checked."""
+    scheme: Scheme
+    weighted: np.ndarray
+    """(N,) bool: the volumes of `scheme`."""
+    spacing: np.ndarray
+
+    @cached_property
+    def indices(self) -> np.ndarray:
+        """(n,) the usable voxels' flat indices on the grid."""
+        return np.flatnonzero(self.usable.T)
+
+    @cached_property
+    def design(self) -> "Design":
+        return make_design(self.scheme, self.weighted)
+
+
+@dataclass(frozen=True, eq=False)
 class Sample:
     """Some voxels from the depth of the mask, in every volume that is in use."""
 
@@ -45,39 +70,34 @@ class Sample:
     """Of the voxels in the depth of the mask."""
     few: np.ndarray
     """Indices of an even share of the voxels."""
-    anatomy: np.ndarray
-    mean_weighted: np.ndarray
-    """(X, Y, Z) the whole scan's mean unweighted and weighted images."""
+
+    @property
+    def means(self) -> np.ndarray:
+        """(N,) of each volume."""
+        return self.values.mean(axis=0, dtype=float)
 
 
-def draw_sample(
-    anatomy: np.ndarray,
-    mean_weighted: np.ndarray,
-    usable: np.ndarray,
-    read: Callable[[np.ndarray], np.ndarray],
-    volumes: int,
-) -> Sample:
-    """Voxels spread evenly over the ranks of brightness, so that storage order does not matter.
-
-    ``read(indices)`` gives the (k, `volumes`) signal at rising flat indices of the grid.
-    """
-    deep = _deep(usable)
+def draw_sample(series: Series) -> Sample:
+    """Voxels spread evenly over the ranks of brightness, so that storage order does not matter."""
+    deep = _deep(usable := series.usable)
     indices = np.flatnonzero((deep if 4 * deep.sum() > usable.sum() else usable).T)
-    s0, weighted = (image.ravel(order="F")[indices] for image in (anatomy, mean_weighted))
+    s0, weighted = (
+        image.ravel(order="F")[indices] for image in (series.anatomy, series.mean_weighted)
+    )
     ranked = np.argsort(s0 + np.float32(0.01) * weighted)
     ranked = ranked[s0[ranked] >= _DARK * s0[ranked[int(0.9 * len(ranked))]]]
-    count = min(len(ranked), _VOXELS, max(_MOST_VALUES // volumes, _PATTERN_VOXELS))
+    count = min(len(ranked), _VOXELS, max(_MOST_VALUES // len(series.weighted), _PATTERN_VOXELS))
     ranked = ranked[np.linspace(0, len(ranked) - 1, count).astype(int)]
     rising = np.sort(ranked)
     divisors = np.maximum(s0[rising], s0[ranked[len(ranked) // 2]])
-    values = finite(read(indices[rising]))
+    values = finite(series.stack.columns(indices[rising]))
     values = np.asfortranarray(values)
     np.clip(np.divide(values, divisors[:, None], out=values), -1e3, 1e3, out=values)
     positions = np.stack(np.unravel_index(indices[rising], usable.shape, order="F"), axis=1)
     few = np.searchsorted(rising, ranked[:: 1 + (count - 1) // _PATTERN_VOXELS])
-    voxels = np.searchsorted(np.flatnonzero(usable.T), indices[rising])
+    voxels = np.searchsorted(series.indices, indices[rising])
     scales, share = s0[rising] / divisors, count / len(indices)
-    return Sample(values, positions, voxels, scales, share, few, anatomy, mean_weighted)
+    return Sample(values, positions, voxels, scales, share, few)
 
 
 def finite(values: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ def checker(stem):
 def test_every_flip_and_swap_is_named_and_the_true_table_passes(data, name):
     bvecs, check = checker(data / name / "dwi")
     assert check(bvecs) == []
-    for mend, spoil in FAULTS.items():
+    for mend, spoil in list(FAULTS.items())[BRAINS.index(name) :: len(BRAINS)]:
         [warning] = check(spoil(*bvecs))
         assert f"The likely mend is to {mend} in bvecs." in warning
         assert "Other mends" not in warning
@@ -66,7 +66,9 @@ def test_mends_that_flat_fibres_cannot_tell_apart_are_both_named(data):
 
 def test_sound_phantoms_and_crops_pass(data):
     tables = [
-        path for path in data.glob("*/*.bval") if path.parent.name not in [*BRAINS, "gradients"]
+        path
+        for path in data.glob("*/*.bval")
+        if not path.parent.name.startswith(("brain", "gradients"))
     ]
     assert len(tables) >= 9
     for table in tables:

@@ -11,8 +11,8 @@ from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.model.signal.tensor import fit_tensors
 from pydra_fodl0.model.signal.voxels import Voxels
 from pydra_fodl0.quality.audit import Audit
-from pydra_fodl0.quality.coherence import LEAST_GAIN, MOST_ANGLE, Alignment, align_table
-from pydra_fodl0.quality.rotations import angle_of, axis_of
+from pydra_fodl0.quality.table.coherence import LEAST_GAIN, MOST_ANGLE, Alignment, align_table
+from pydra_fodl0.quality.table.rotations import angle_of, axis_of
 from pydra_fodl0.settings import FRAMES
 
 _AXES = "xyz"

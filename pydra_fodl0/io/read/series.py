@@ -15,13 +15,13 @@ from pydra_fodl0.model.compute.threads import map_blocks
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.model.signal.tensor import fit_tensors
 from pydra_fodl0.model.signal.voxels import Rows, Voxels, gather, scatter
-from pydra_fodl0.quality.audit import audit_motion, audit_series
-from pydra_fodl0.quality.coverage import judge_coverage
+from pydra_fodl0.quality.audit import audit_series
 from pydra_fodl0.quality.levels import typical_volumes
 from pydra_fodl0.quality.mask import brain_mask
 from pydra_fodl0.quality.messages import Evidence
 from pydra_fodl0.quality.repair import Repair
-from pydra_fodl0.quality.sample import Stack, finite
+from pydra_fodl0.quality.sample import Series, Stack, finite
+from pydra_fodl0.quality.table.coverage import judge_coverage
 
 _BLOCK = 8192  # voxels of the grid that are normalised at once
 _RIM_VOLUMES = 32  # the most that are read to see how steady the rim of the mask is
@@ -146,17 +146,18 @@ def select(
     total, table = notes["volumes"]["total"], notes["gradient_table"]
     numbers = np.delete(np.arange(total), notes["volumes"]["left_out"])
     checked = usable_voxels(scan, mask)
-    means = scan.anatomy, scan.mean_weighted
     spacing = np.linalg.norm(scan.affine[:3, :3], axis=0)
-    audit = audit_series(stack, means, checked, scan.scheme, weighted, spacing)
+    series = Series(
+        stack, scan.anatomy, scan.mean_weighted, checked, scan.scheme, weighted, spacing
+    )
+    audit = audit_series(series)
     is_mended = mend and audit.can_repair
-    motion = audit_motion(audit, stack, checked, scan.scheme, weighted, spacing)
-    evidence = Evidence(audit, motion, numbers, total, notes["scan"], table, is_mended)
+    evidence = Evidence(audit, numbers, total, notes["scan"], table, is_mended)
     repair = audit.repair if is_mended else Repair.nothing(weighted)
     kept = np.ones_like(audit.undefined) & (repair.has_enough() if is_mended else ~audit.undefined)
-    scan = _repaired(scan, stack, repair, checked, numbers)
+    scan = _repaired(scan, series, repair, numbers)
     usable = usable_voxels(scan, checked if kept.all() else scatter(kept, checked))
-    voxels = _normalise(scan, usable, checked, stack, repair, sink, threads)
+    voxels = _normalise(scan, usable, series, repair, sink, threads)
 
     counts = {"grid": mask.size, "mask": int(mask.sum())}
     counts |= {"unusable": counts["mask"] - len(voxels), "fitted": len(voxels)}
@@ -175,7 +176,7 @@ def select(
     turns, angles, rotations = judge_alignment(
         voxels, audit, numbers, repair.weighted, table, frame
     )
-    shares = audit.lost * is_mended
+    shares, motion = audit.lost * is_mended, audit.motion
     added = {
         "voxel_counts": counts,
         **as_record([*warnings, *(finding for finding, _ in evidence.findings()), *turns]),
@@ -192,12 +193,10 @@ def select(
     return voxels, replace(scan, notes=scan.notes | added)
 
 
-def _repaired(
-    scan: Scan, stack: Stack, repair: Repair, checked: np.ndarray, numbers: np.ndarray
-) -> Scan:
+def _repaired(scan: Scan, series: Series, repair: Repair, numbers: np.ndarray) -> Scan:
     """The scan with the S0, the scheme and the counts of volumes that a repair leaves."""
     with np.errstate(all="ignore"):
-        s0 = repair.s0(stack.row, np.flatnonzero(checked.T)).reshape(checked.shape, order="F")
+        s0 = repair.s0(series)
     kept = repair.weighted[np.array(scan.weighted)]
     n_b0 = int(repair.unweighted.sum())
     scheme = Scheme(scan.scheme.bvals[kept], scan.scheme.directions[kept], n_b0)
@@ -208,16 +207,10 @@ def _repaired(
 
 
 def _normalise(
-    scan: Scan,
-    usable: np.ndarray,
-    checked: np.ndarray,
-    stack: Stack,
-    repair: Repair,
-    sink: Sink,
-    threads: int,
+    scan: Scan, usable: np.ndarray, series: Series, repair: Repair, sink: Sink, threads: int
 ) -> Voxels:
-    """Repair and divide by S0 the `usable` voxels, which are among the `checked`, in blocks."""
-    indices, among = np.flatnonzero(usable.T), np.flatnonzero(gather(usable, checked))
+    """Repair and divide by S0 the `usable` voxels, which are among the series', in blocks."""
+    indices, among = np.flatnonzero(usable.T), np.flatnonzero(gather(usable, series.usable))
     s0, count = gather(scan.anatomy, usable), len(scan.scheme)
     signal, write = sink((len(s0), count))
     tensors = np.empty((len(s0), 6), dtype=np.float32)
@@ -228,7 +221,9 @@ def _normalise(
         if start < stop:
             some = slice(start, stop)
             with np.errstate(over="ignore"):
-                rows, lost = repair.apply(stack.columns(indices[some]), s0[some], among[some])
+                rows, lost = repair.apply(
+                    series.stack.columns(indices[some]), s0[some], among[some]
+                )
             np.clip(rows, -_LARGEST_RATIO, _LARGEST_RATIO, out=rows)
             tensors[some] = fit_tensors(rows, scan.scheme)
             if lost is not None:

@@ -10,7 +10,7 @@ from pydra_fodl0.findings import WARNING, Finding, name_volumes
 from pydra_fodl0.io.read.gradients import GradientTable, frame_axes
 from pydra_fodl0.io.read.limits import describe_shape
 from pydra_fodl0.model.signal.scheme import Scheme
-from pydra_fodl0.quality.coverage import judge_directions
+from pydra_fodl0.quality.table.coverage import judge_directions
 
 _ZERO_LENGTH = 0.01
 _UNIT = 0.005  # vectors this close to unit length leave their b-values alone, as in MRtrix

@@ -212,7 +212,7 @@ def _open(path: Path | str, kind: str) -> tuple[Path, dict[str, Any]]:
     """The folder and its manifest, given the path of either."""
     path = Path(path)
     folder = path.parent if path.name == MANIFEST else path
-    manifest = {"arrays": []} | load_document(folder / MANIFEST, kind)
+    manifest: dict[str, Any] = {"arrays": []} | load_document(folder / MANIFEST, kind)
     with reading(folder / MANIFEST, kind):
         notes = manifest["notes"]
         if "weighted" not in manifest:

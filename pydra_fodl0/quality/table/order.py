@@ -212,3 +212,24 @@ def _worst(values: np.ndarray, maker: np.ndarray, shell_of: np.ndarray) -> tuple
     others = maker - np.outer(maker[worst], maker[worst]) / max(maker[worst, worst], 1e-30)
     others[:, worst] = maker[:, worst]
     return worst, float(widths[worst] / usual(spreads(others))[worst])
+
+
+def check_order(
+    mended: np.ndarray,
+    design: Design,
+    good: np.ndarray,
+    unmended: np.ndarray,
+    lit: np.ndarray,
+    rival: float,
+) -> tuple[float | None, Slip | None]:
+    """The table's agreement with the `good` volumes of (n, N) `mended` values, and any slip.
+
+    If much was mended, a slip of the `lit` volumes of the `unmended` values may be the simpler
+    explanation. `rival` is what yet another one leaves `unexplained`.
+    """
+    patterns, slip, rival = find_patterns(mended[:, good]), None, rival / 1.5
+    if lit.any():
+        left = min(unexplained(patterns, design[good]), rival)
+        slip = find_slip(find_patterns(unmended[:, lit]), design, np.flatnonzero(lit), left)
+    slip = slip or find_slip(patterns, design, np.flatnonzero(good), rival)
+    return agreement(patterns, design[good]), slip

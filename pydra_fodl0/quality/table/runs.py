@@ -1,18 +1,20 @@
 """Faults that come of joining runs: tables in different frames, and images that are there twice."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pydra_fodl0.quality import rotations
-from pydra_fodl0.quality.coverage import noise_gain
-from pydra_fodl0.quality.sample import Design
+from pydra_fodl0.model.signal.scheme import Scheme, banded
+from pydra_fodl0.quality.sample import Design, Series, make_design
+from pydra_fodl0.quality.table import order, rotations
+from pydra_fodl0.quality.table.coverage import noise_gain
 
 _LEAST_ANGLE = 12.0  # degrees
 _LEAST_GAIN = 0.05  # of the runs' likeness: a turn by 15 degrees costs about 0.07
 _LEAST_LIKENESS = 0.3
 _MOST_NOISE = 4.5  # the `noise_gain` of a run that is compared
+_LEAST_AGREEMENT = 0.7  # of the table with the signal, once the run is turned
 _MOST_RUNS = 8
 _COPY = 0.1  # of the usual residual: two images that differ by less share their noise
 _GOLDEN = (1 + 5**0.5) / 2
@@ -28,9 +30,31 @@ class TurnedRun:
     last: int
     turn: np.ndarray
     """(3, 3) in the world."""
+    unexplained: float = np.inf
+    """What the table then leaves, as `order.unexplained` has it."""
 
 
-def find_turned_run(
+def find_turned_run(values: np.ndarray, series: Series, good: np.ndarray) -> TurnedRun | None:
+    """A run of the (N,) bool `good` volumes that follows (n, N) values only once it is turned."""
+    kept, volumes, scheme = good[series.weighted], np.flatnonzero(good), series.scheme
+    directions, values = scheme.directions[kept], values[:, good]
+    run = _likeliest(
+        values, directions, banded(scheme).shell_of[kept], volumes, 1 + len(volumes) // 16
+    )
+    if not run:
+        return None
+    inside, patterns = (run.first <= volumes) & (volumes <= run.last), order.find_patterns(values)
+    given, turned = (
+        make_design(Scheme(scheme.bvals[kept], vectors), np.ones(len(volumes), bool))
+        for vectors in (directions, np.where(inside[:, None], directions @ run.turn.T, directions))
+    )
+    left = order.unexplained(patterns, turned)
+    helps = left < 0.9 * order.unexplained(patterns, given)
+    agrees = (order.agreement(patterns, turned) or 0) > _LEAST_AGREEMENT
+    return replace(run, unexplained=left) if helps and agrees else None
+
+
+def _likeliest(
     values: np.ndarray,
     directions: np.ndarray,
     shell_of: np.ndarray,
@@ -73,13 +97,13 @@ def find_turned_run(
                 run = TurnedRun(int(volumes[start]), int(volumes[stop - 1]), turn)
                 found.append((gain * (1.1 if start in gaps else 1), run))
     if found and stride > 1:
-        return find_turned_run(values, directions, shell_of, volumes)
+        return _likeliest(values, directions, shell_of, volumes)
     return max(found, key=lambda pair: pair[0])[1] if found else None
 
 
 def find_copies(values: np.ndarray, design: Design, noise: float) -> np.ndarray:
     """(m,) bool: the volumes of (n, m) `values` that repeat an earlier one, noise and all."""
-    if values.shape[1] < 2:
+    if values.shape[1] < 2 or len(values) < 100:
         return np.zeros(values.shape[1], bool)
     products = values.T.astype(float) @ values / len(values)
     maker, squares = design.residual_maker(3.0), products.diagonal()

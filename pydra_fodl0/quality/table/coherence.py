@@ -13,9 +13,9 @@ import numpy as np
 
 from pydra_fodl0.model.signal.tensor import decompose, fractional_anisotropy
 from pydra_fodl0.model.signal.voxels import Voxels
-from pydra_fodl0.quality import rotations
 from pydra_fodl0.quality.filters import bright_level
-from pydra_fodl0.quality.rotations import PERMUTATIONS, angle_of
+from pydra_fodl0.quality.table import rotations
+from pydra_fodl0.quality.table.rotations import PERMUTATIONS, angle_of
 
 MOST_ANGLE = 9.0  # degrees: anatomy alone gives up to 4
 LEAST_GAIN = 0.2  # of the coherence after a flip: thick or curved bundles gain a little by any turn

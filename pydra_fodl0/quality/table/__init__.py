@@ -1,0 +1,1 @@
+"""Whether the gradient table belongs to the volumes, and to the anatomy."""
