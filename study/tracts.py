@@ -17,7 +17,6 @@ from nibabel import orientations
 from scipy.spatial.transform import Rotation
 
 from pydra_fodl0.bids.participants import read_rows
-from pydra_fodl0.tracts.bundles import read_bundle
 from pydra_fodl0.tracts.grid import Grid, transform
 from pydra_fodl0.tracts.norms import flag_limits, z_scores
 from study.brain import anatomy, signal
@@ -59,7 +58,7 @@ def _ratios(patient: Path, control: Path, key: str) -> dict[str, float]:
 
 
 def _points(out: Path, name: str) -> np.ndarray:
-    return read_bundle(name, out / "tracts_bundles" / f"{name}.tck").points.reshape(-1, 3)
+    return nib.streamlines.load(out / "tracts_bundles" / f"{name}.tck").streamlines.get_data()
 
 
 class Trials:

@@ -65,7 +65,7 @@ class Pictures:
                 edge = white & ~ndimage.binary_erosion(white)
                 scan[edge] = 0.4 * scan[edge] + 0.6 * np.array(_OUTLINE)
             ends = "back | front" if normal == 0 else "left | right"
-            caption = f"{'xyz'[normal]} = {level:.0f}, {ends}"
+            caption = f"{'xyz'[normal]} = {round(float(level))} mm, {ends}"
             result.append(Slice(_url(scan), _url(drawn), len(scan), caption))
         return result
 

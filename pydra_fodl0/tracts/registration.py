@@ -19,6 +19,7 @@ _SURELY_FOUND = 0.55  # alignment after the affine, below which every other pose
 _AMPLE = 0.3  # volume of the bundles over the scan's white matter, from which they fix a pose
 _WHOLE = 600e3  # mm³ of bundles in a whole atlas. A smaller one holds less evidence for a warp
 _LOST = 0.6  # of the usual density, under which white matter may be a lesion
+_LESION_BLUR = 4  # mm
 _MARGIN = 6  # mm around a lesion
 
 
@@ -38,8 +39,6 @@ class Registration:
     """The share of the atlas's points that lie in fitted voxels."""
     is_anchored: bool
     """Whether there were enough bundles, or else a template, to find the pose by."""
-    lesions: np.ndarray
-    """(n, 3) the voxels that were left out, for want of the fibres that the atlas expects."""
 
 
 def register(fibres: Fibres, atlas: Atlas) -> Registration:
@@ -69,7 +68,6 @@ def register(fibres: Fibres, atlas: Atlas) -> Registration:
         gain,
         float(np.mean(fibres.rows_at(carried[0]) >= 0)),
         is_ample or atlas.has_template,
-        fibres.positions[lost],
     )
 
 
@@ -133,7 +131,7 @@ def _find_lesions(fibres: Fibres, atlas: Atlas, affine: np.ndarray) -> np.ndarra
         return expected
     sizes = relative_sizes(fibres).sum(1)
     sums = grid.count(fibres.positions, np.c_[sizes * expected, expected, np.ones(len(sizes))])
-    found, white, fitted = np.moveaxis(grid.smooth(sums, 4), -1, 0)
+    found, white, fitted = np.moveaxis(grid.smooth(sums, _LESION_BLUR), -1, 0)
     deep = white > 0.5 * fitted
     low = deep & (found < _LOST * np.median(sizes[expected]) * white)
     if not low.any():

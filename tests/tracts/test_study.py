@@ -12,6 +12,7 @@ from pydra_fodl0.bids.group.rows import Row
 from pydra_fodl0.bids.names import BidsScan
 from pydra_fodl0.bids.tracts.level import summarise_tracts
 from pydra_fodl0.bids.tracts.people import read_people
+from pydra_fodl0.engine.slurm import array
 from pydra_fodl0.errors import InputError
 from tests.bids import studies
 from tests.command import contents, fodl0, refusal
@@ -46,6 +47,15 @@ def test_tracts_are_added_to_a_finished_study_without_refitting(tmp_path, capsys
     }
     assert studies.participant(root, out, "--overwrite", "--method", "l2l2") == 0
     assert "is of an earlier fit" in capsys.readouterr().err
+
+
+def test_an_array_hands_the_options_to_its_jobs(tmp_path, monkeypatch):
+    root, queued = studies.describe(tmp_path / "bids"), []
+    studies.add_scan(root, "sub-01_dwi.nii.gz")
+    monkeypatch.setattr(array, "submit_study", lambda words, *_, **__: queued.extend(words) or {})
+    options = ["--atlas", str(head.save_atlas(tmp_path / "atlas")), "--controls", "01"]
+    assert fodl0("array", root, tmp_path / "out", "--tasks", 2, *options) == 0
+    assert queued[-4:] == options
 
 
 @pytest.fixture
