@@ -183,7 +183,9 @@ def test_a_resampled_scan_inherits_tables_that_name_no_space(tmp_path):
     [
         ("run-01_desc-preproc", "fod.nii.gz", "run-01_model-fodl0_param-fod_dwimap.nii.gz"),
         ("acq-a", "csf_voxels.nii.gz", "acq-a_model-fodl0_param-csfvoxels_dwimap.nii.gz"),
-        ("desc-clean", "sum.nii.gz", "model-fodl0_desc-clean_param-sum_dwimap.nii.gz"),
+        ("desc-clean", "sum.nii.gz", "model-fodl0_param-sum_desc-clean_dwimap.nii.gz"),
+        ("res-2_desc-x", "fa.nii.gz", "model-fodl0_param-fa_res-2_desc-x_dwimap.nii.gz"),
+        ("res-2_desc-x", "fit.json", "res-2_model-fodl0_desc-x_fit.json"),
         ("space-T1w_desc-preproc", "mask.nii.gz", "space-T1w_desc-brain_mask.nii.gz"),
         ("desc-clean", "mask.nii.gz", "desc-cleanBrain_mask.nii.gz"),
         ("dir-AP", "fsl/dyads1.nii.gz", "dir-AP_model-fodl0_fsl/dyads1.nii.gz"),

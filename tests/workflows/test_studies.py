@@ -16,6 +16,8 @@ from pydra_fodl0.evaluation.tissue import Tissue
 from pydra_fodl0.io.images import write_image
 from pydra_fodl0.pipelines.steps import Step
 from tests.command import contents, fit, fodl0, image, refusal
+from workflows.pydra_connectome import Connectome
+from workflows.pydra_fixel_groups import FixelGroups
 
 SHAPE = (16, 16, 6)
 ALONG_X, ALONG_Y = np.s_[1:-1, 4:12], np.s_[6:10, 1:-1]
@@ -86,6 +88,18 @@ def test_the_connectome_joins_the_ends_of_each_bundle_by_its_width(script, tmp_p
     assert f"Of {account['generated']:,} streamlines" in capsys.readouterr().out
 
 
+def test_the_connectome_is_a_task_too(tmp_path):
+    phantom = _cross()
+    write_image("labels.nii", _ends(1, 2, 3, 4), phantom.affine)
+    files = {
+        "labels": tmp_path / "labels.nii",
+        "mask": storage.save_mask(phantom, tmp_path / "m.nii"),
+    }
+    task = Connectome(dwi=storage.save_phantom(phantom, tmp_path / "dwi.nii"), **files, count=100)
+    matrix = np.loadtxt(task(cache_root=tmp_path / "cache").matrix, delimiter=",")
+    assert matrix[0, 1] + matrix[2, 3] > 0.8 * np.triu(matrix).sum()
+
+
 def test_a_finished_fit_takes_its_nuclei_and_nodes_from_carried_labels(tmp_path, capsys):
     phantom = _cross()
     dwi = storage.save_phantom(phantom, tmp_path / "dwi.nii")
@@ -122,25 +136,30 @@ def _losses(mrtrix, out):
     return [effect[bundle].sum() / controls[bundle].sum() for bundle in bundles]
 
 
-def test_a_table_of_scans_shows_the_loss_in_one_bundle_only(script, mrtrix, tmp_path):
-    lines = ["name\tgroup\tdwi\tmask"]
+def test_the_task_shows_the_loss_in_one_bundle_only(mrtrix, tmp_path):
     for seed in range(4):
         phantom = _cross(seed, loss=0.4 * (seed % 2))
         phantom = replace(phantom, data=phantom.data * (1 + seed))
         phantom = storage.reorient(phantom, ("RAS", "LPS", "sagittal")[seed % 3])
         storage.save_phantom(phantom, tmp_path / f"in/{seed}/dwi.nii")
         storage.save_mask(phantom, tmp_path / f"in/{seed}/mask.nii")
-        group = ("control", "patient")[seed % 2]
-        lines.append(f"sub-{seed}\t{group}\t{seed}/dwi.nii\t{seed}/mask.nii")
-    Path("in/subjects.tsv").write_text("\n".join(lines))
-    script(
-        *("fixel_groups", "in/subjects.tsv", "out", *QUICK, "--shuffles", 6),
-        "--template-options=-type rigid -rigid_scale 1 -rigid_lmax 2 -rigid_niter 1",
+    outputs = FixelGroups(
+        scans=sorted(tmp_path.glob("in/*/dwi.nii")),
+        masks=sorted(tmp_path.glob("in/*/mask.nii")),
+        names=[f"sub-{seed}" for seed in range(4)],
+        in_first=[True, False] * 2,
+        template_options="-type rigid -rigid_scale 1 -rigid_lmax 2 -rigid_niter 1",
+        register_options=QUICK[2].partition("=")[2],
+        count=300,
+        shuffles=6,
+    )(cache_root=tmp_path / "cache")
+    out = Path(outputs.stats).parent
+    np.testing.assert_allclose(_losses(mrtrix, out), [0.4, 0], atol=0.1)
+    assert len(outputs.reports) == len(list((out / "reports").iterdir())) == 4
+    assert (
+        _json(outputs.shared_response)["axial"] == _json(outputs.summaries[3])["response"]["axial"]
     )
-    np.testing.assert_allclose(_losses(mrtrix, "out"), [0.4, 0], atol=0.1)
-    assert len(list(Path("out/reports").iterdir())) == 4
-    assert _json("out/response.json")["axial"] == _json("out/fits/sub-3/response.json")["axial"]
-    assert "only 6 ways" in _json("out/summary.json")["warnings"][0]
+    assert "only 6 ways" in _json(out / "summary.json")["warnings"][0]
 
 
 @pytest.fixture(scope="module")
