@@ -58,7 +58,7 @@ def _ratios(patient: Path, control: Path, key: str) -> dict[str, float]:
 
 
 def _points(out: Path, name: str) -> np.ndarray:
-    return nib.streamlines.load(out / "tracts_bundles" / f"{name}.tck").streamlines.get_data()
+    return nib.streamlines.load(f"{out}/tracts_bundles/{name}.tck").streamlines.get_data()
 
 
 class Trials:

@@ -111,7 +111,7 @@ def _load(path: Path) -> list[np.ndarray]:
                 opened.close()
     with warnings.catch_warnings():  # of guesses at an old header: the checks judge the outcome
         warnings.simplefilter("ignore")
-        return _thinned(nib.streamlines.load(path).streamlines)
+        return _thinned(nib.streamlines.load(str(path)).streamlines)
 
 
 def _thinned(lines: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -155,4 +155,4 @@ def sample_bundles(bundles: Sequence[Bundle], count: int) -> tuple[np.ndarray, n
 def write_bundle(path: Path, bundle: Bundle) -> None:
     """Write a ``.tck``."""
     lines = nib.streamlines.Tractogram(list(bundle.points), affine_to_rasmm=np.eye(4))
-    nib.streamlines.save(lines, path)
+    nib.streamlines.save(lines, str(path))

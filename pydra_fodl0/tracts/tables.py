@@ -83,10 +83,14 @@ def write_table(table: Path, sidecar: Path, rows: Sequence[dict[str, Any]]) -> N
 
 
 def write_profiles(path: Path, tracts: Sequence[Tract], subject: str, session: str) -> None:
-    """As AFQ's ``nodes.csv``. An empty cell is a node that could not be measured."""
+    """As AFQ's ``nodes.csv``. An empty cell is a node that could not be measured.
+
+    A tract with no other kind is left out: AFQ-Insight fails on one.
+    """
     rows = (
         [subject, session, tract.bundle.name, node, *(tract.profiles[m][node] for m in MEASURES)]
         for tract in tracts
+        if not all(map(math.isnan, tract.profiles["fraction"]))
         for node in range(NODES)
     )
     path.write_text(table_text([NODE_COLUMNS, *rows], ",", ""), encoding="utf-8")

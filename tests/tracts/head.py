@@ -44,7 +44,7 @@ def streamlines(name, count=30):
 
 def save_lines(path, lines):
     path.parent.mkdir(parents=True, exist_ok=True)
-    nib.streamlines.save(nib.streamlines.Tractogram(lines, affine_to_rasmm=np.eye(4)), path)
+    nib.streamlines.save(nib.streamlines.Tractogram(lines, affine_to_rasmm=np.eye(4)), str(path))
 
 
 def save_atlas(folder, move=lambda points: points):

@@ -32,7 +32,7 @@ def codes(out):
 
 def misplacement(out, name):
     """In mm, across the tract: along a uniform one there is nothing to register by."""
-    carried = np.mean(nib.streamlines.load(out / f"tracts_bundles/{name}.tck").streamlines, 0)
+    carried = np.mean(nib.streamlines.load(f"{out}/tracts_bundles/{name}.tck").streamlines, 0)
     middle = np.mean(head.streamlines(name), (0, 1)) - head.centreline(name).mean(0)
     return np.median(cdist(carried, head.centreline(name) + middle).min(1))
 
@@ -97,6 +97,14 @@ def test_storage_order_changes_nothing(tmp_path, sound, atlas, images):
     assert table(out) == table(sound)
 
 
+def test_a_template_places_an_atlas_of_one_bundle(tmp_path, atlas, images):
+    (tmp_path / "one").mkdir()
+    shutil.copy(atlas / "CC_body.tck", tmp_path / "one")
+    out = head.save_fit(tmp_path / "out")
+    assert fodl0("tracts", out, "--atlas", tmp_path / "one", *images[:2]) == 0
+    assert misplacement(out, "CC_body") < 2.5
+
+
 def test_a_loss_shows_in_its_own_tract_alone_in_a_turned_head(tmp_path, sound, atlas):
     turn = Rotation.from_euler("xyz", [100, 20, 30], degrees=True).as_matrix()
     move = nib.affines.from_matvec(turn, [60, -40, 200])
@@ -145,7 +153,7 @@ def test_a_bad_registration_gives_no_measures(tmp_path, capsys, fit, move, code)
     assert "tracts.html" in refusal(capsys, "tracts", out, "--atlas", atlas)
     assert codes(out)[code] == "serious"
     assert not column(out) and {row["status"] for row in table(out).values()} == {"misregistered"}
-    assert (out / "tracts_profiles.csv").read_text().endswith(",99,,,,\n")
+    assert (out / "tracts_profiles.csv").read_text().count("\n") == 1
 
 
 def test_a_head_that_is_mirrored_with_its_fibres_is_not_quiet(tmp_path, atlas):
