@@ -167,7 +167,7 @@ class Trials:
         points = _points(self.first, _CST + "L")
         points = points[points[:, 2] > np.percentile(points[:, 2], 30)]  # below, the sides touch
         points = points[points[:, 2] < grid.centres()[..., 2].max()]
-        inside = grid.smooth(grid.count(points, np.ones((len(points), 1)))[..., 0], 2) > 0.3
+        inside = grid.smooth(grid.count(points, np.ones((len(points), 1)))[..., 0], 2) > 0.1
         image = nib.Nifti1Image(self._damaged(0.4 * inside), self.image.affine)
         right = [name for name in self.large if name.endswith("R") or "R_" in name]
         yield (

@@ -153,6 +153,6 @@ def sample_bundles(bundles: Sequence[Bundle], count: int) -> tuple[np.ndarray, n
 
 
 def write_bundle(path: Path, bundle: Bundle) -> None:
-    """Write a ``.tck``."""
-    lines = nib.streamlines.Tractogram(list(bundle.points), affine_to_rasmm=np.eye(4))
+    """Write a ``.tck`` of every third node, ends included: a study's would fill a disk."""
+    lines = nib.streamlines.Tractogram(list(bundle.points[:, ::3]), affine_to_rasmm=np.eye(4))
     nib.streamlines.save(lines, str(path))
