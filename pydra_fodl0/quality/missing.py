@@ -50,7 +50,7 @@ def find_absent(series: Series) -> tuple[Missing, np.ndarray]:
     means = series.mean_weighted.ravel(order="F")[indices]
     means = means / max(bright_level(means[:: 1 + len(means) // 20_000]), 1e-30)
     for index in range(count):
-        values = series.stack.row(index).take(indices)
+        values = series.stack.row(index).take(indices, mode="clip")
         if not (finite := np.isfinite(values)).all():
             absent.mark(index, np.flatnonzero(~finite))
             undefined |= ~finite & finite.any()
@@ -59,7 +59,7 @@ def find_absent(series: Series) -> tuple[Missing, np.ndarray]:
             absent.mark(index, zeros)
         elif len(zeros) >= _LEAST_PATCH:
             kept = values[values > 0]
-            weakest = 2.5 * kept.min() / bright_level(kept[::20]) if len(kept) else 0
+            weakest = 2.5 * kept.min() / kept.mean() if len(kept) else 0
             is_lit = means[zeros] > np.clip(weakest, *_DARK)
             absent.mark(index, zeros[_is_padding(indices[zeros], is_lit, series.usable.shape)])
     return absent, undefined

@@ -55,11 +55,17 @@ def measure_motion(
     steps, voxel = np.maximum(length / _NODES / spacing, 1), float(np.cbrt(spacing.prod()))
     blurs, inner = zip(*map(_axis_nodes, places, mask.shape, steps), strict=True)
 
-    slices = np.s_[:: max(int(steps[2] / 1.4), 1)]  # thin slices need not all be read
+    slices = np.s_[:: max(int(steps[2] / 1.2), 1)]  # thin slices need not all be read
     across = blurs[2][:, slices] / blurs[2][:, slices].sum(axis=1, keepdims=True)
 
     def blur(image: np.ndarray) -> np.ndarray:
-        return mix(finite(image.T[slices]), [across, blurs[1], blurs[0]]).T
+        with np.errstate(invalid="ignore"):
+            blurred = mix(image.T[slices], [across, blurs[1], blurs[0]]).T
+        return (
+            blurred
+            if np.isfinite(blurred).all()
+            else mix(finite(image.T[slices]), [across, blurs[1], blurs[0]]).T
+        )
 
     inside = blur(mask)
     points = np.argwhere((inside > 0.1) & np.einsum("i,j,k->ijk", *inner))

@@ -23,7 +23,7 @@ from pydra_fodl0.quality.repair import Repair
 from pydra_fodl0.quality.sample import Series, Stack, finite
 from pydra_fodl0.quality.table.coverage import judge_coverage
 
-_BLOCK = 8192  # voxels of the grid that are normalised at once
+_BLOCK_VALUES = 1 << 20  # of the grid, that are normalised at once
 _RIM_VOLUMES = 32  # the most that are read to see how steady the rim of the mask is
 _LARGEST_RATIO = 1e3  # of a weighted signal to S0: beyond it, S0 is as good as zero
 
@@ -230,6 +230,6 @@ def _normalise(
                 missing[some] = np.packbits(lost, axis=1)
             write(start, rows)
 
-    map_blocks(work, usable.size, _BLOCK, threads)
+    map_blocks(work, usable.size, max(_BLOCK_VALUES // len(series.weighted), 8192), threads)
     lacking = missing if missing.any() else None
     return Voxels(signal, s0, tensors, usable, scan.affine, scan.scheme, lacking)

@@ -9,6 +9,7 @@ never changed.
 """
 
 import hashlib
+import mmap
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ from pydra_fodl0.quality.sample import Stack
 MANIFEST = "manifest.json"
 MATRIX = "matrix.f32"
 _WINDOW_BYTES = 1 << 26  # mapped at a time, to pick scattered rows
-_CLOSE_COLUMNS = 1 << 13  # a span that is read whole, rather than mapped
+_CLOSE_VALUES = 1 << 20  # in a span of columns that is read whole, rather than mapped
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class DiskMatrix:
         """(k, rows): the columns at rising indices, one in each row. By default of all `rows`."""
         wanted = range(self.shape[0]) if rows is None else rows.tolist()
         first, span = int(indices[0]), int(indices[-1] - indices[0]) + 1
-        if span > _CLOSE_COLUMNS:
+        if span > max(_CLOSE_VALUES // self.shape[0], 1 << 13):
             picked = np.empty((len(indices), len(wanted)), dtype=np.float32)
             for place, row in enumerate(wanted):
                 picked[:, place] = self._map(row, 1)[0].take(indices)
@@ -82,9 +83,13 @@ class DiskMatrix:
 
     def _map(self, first: int, count: int) -> np.ndarray:
         width = 4 * self.shape[1]
-        if self.path.stat().st_size < width * self.shape[0]:
-            raise self._truncated()
-        return np.asarray(np.memmap(self.path, "f4", "r", first * width, (count, self.shape[1])))
+        with self.path.open("rb") as file:
+            if file.seek(0, 2) < width * self.shape[0]:
+                raise self._truncated()
+            spare = first * width % mmap.ALLOCATIONGRANULARITY
+            size, start = spare + count * width, first * width - spare
+            mapped = mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ, offset=start)
+        return np.ndarray((count, self.shape[1]), "f4", mapped, spare)
 
     def _truncated(self) -> InputError:
         return InputError(f"{self.path} is truncated. Use a fresh work folder.")

@@ -102,9 +102,10 @@ class _Blocks:
 
     @classmethod
     def of(cls, agreement: np.ndarray, terms: np.ndarray, blocks: np.ndarray) -> "_Blocks":
-        _, sizes = np.unique(blocks, return_counts=True)
-        groups = np.split(np.argsort(blocks, kind="stable"), np.cumsum(sizes)[:-1])
-        return cls(np.array([(agreement[one].T @ terms[one]).ravel() for one in groups]), sizes)
+        order, sizes = np.argsort(blocks, kind="stable"), np.unique(blocks, return_counts=True)[1]
+        products = np.einsum("si,sj->sij", agreement[order], terms[order]).astype(np.float32)
+        sums = np.add.reduceat(products, np.cumsum(sizes) - sizes) if len(sizes) else products
+        return cls(sums.reshape(-1, terms.shape[1] ** 2), sizes)
 
     def scores(self, turns: np.ndarray) -> np.ndarray:
         """(turns, blocks)"""
