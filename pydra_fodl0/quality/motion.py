@@ -15,14 +15,14 @@ from pydra_fodl0.quality.filters import mix
 from pydra_fodl0.quality.missing import Missing
 from pydra_fodl0.quality.sample import Series, finite
 
-_NODES = 30  # along the mask's longest side
+_NODES = 6500  # in the mask, at most
 _BLUR = 0.7  # of the distance between nodes
 _LEAST_POINTS, _MOST_POINTS = 300, 4000
 _SHARED = 12  # nodes that share their errors, through the blur
 _LEAST_RESIDUAL = 0.003  # of the mean signal
 _LIMIT = 0.35  # of a voxel
 _LEAST_Z = 2.5  # standard errors
-_MOST_ERROR = 0.25  # of a voxel: the standard error at which a shell cannot tell
+_MOST_ERROR = 0.25  # of a voxel: the standard error up to which ways of moving are measured
 _FIBRES = 2.9  # standard errors: the false movement that anisotropy gives
 _MOST_FALSE = 6.0  # times the variance that is expected of either: any more is movement
 _EDDY = 0.4  # of a voxel: the shift by eddy currents in a raw scan
@@ -43,16 +43,17 @@ def measure_motion(
 ) -> Motion:
     """Compare each volume, but the (N,) bool `passed_over`, with the others of its shell.
 
-    Unless the fibres' directions are varied, they can pass for a warp, and only rigid movement is
-    counted. In a scan with no shells they then pass for that too, as they fade with b.
+    A few straight bundles can pass for a warp, and so can tissue that fades with b across a band.
+    Then only rigid movement is counted, and with both, nothing.
     """
     mask, spacing, scheme, weighted = series.usable, series.spacing, series.scheme, series.weighted
     groups, gradients = np.zeros(len(weighted), int), np.zeros((len(weighted), 3))
     groups[weighted], gradients[weighted] = 1 + banded(scheme).shell_of, scheme.directions
-    groups[passed_over | (weighted & (not is_varied and groups.max() < len(scheme.shells)))] = -1
+    has_shells = not series.design.lacks_shells
+    groups[passed_over | (weighted & (not (is_varied or has_shells)))] = -1
     places = [np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
-    length = max(np.ptp(used) * size for used, size in zip(places, spacing, strict=True))
-    steps, voxel = np.maximum(length / _NODES / spacing, 1), float(np.cbrt(spacing.prod()))
+    voxel = float(np.cbrt(spacing.prod()))
+    steps = np.maximum(voxel * max(np.cbrt(len(series.indices) / _NODES), 1) / spacing, 1)
     blurs, inner = zip(*map(_axis_nodes, places, mask.shape, steps), strict=True)
 
     slices = np.s_[:: max(int(steps[2] / 1.2), 1)]  # thin slices need not all be read
@@ -84,16 +85,22 @@ def measure_motion(
         images = np.fromiter(
             map(blur, _filled(series, missing, members)), (np.float32, inside.shape), len(members)
         )
-        moves, error, left = _register(images, points, fields, steps * spacing)
-        error *= np.sqrt(max(_SHARED / stride, 1))
-        if 0 < error < _MOST_ERROR * voxel:
+        shared = max(_SHARED / stride, 1)
+        moves, covariance, left = _register(images, points, fields, steps * spacing)
+        variances, ways = np.linalg.eigh(shared * covariance)
+        can_tell = np.cumsum(variances) < (_MOST_ERROR * voxel) ** 2
+        if can_tell.any() and not can_tell.all():  # as along a cord, where nothing changes
+            known = fields @ ways[:, can_tell]
+            moves, covariance, left = _register(images, points, known, steps * spacing)
+        error = float(np.sqrt(shared * np.trace(covariance)))
+        if can_tell.sum() > 1 and 0 < error < 1.2 * _MOST_ERROR * voxel:
             cosines = gradients[members] @ gradients[members].T
             even = (1.5 * cosines**2 - 0.5) * cosines.any()
             false = (_EDDY * voxel) ** 2 * cosines + (_FIBRES * error) ** 2 * even
             moves = _beyond(false, moves)
             rigid = np.linalg.norm(moves - np.median(moves, axis=0), axis=1)
             distances[members] = np.hypot(
-                rigid, _warp_between_runs(left, cosines + even) * is_varied
+                rigid, _warp_between_runs(left, cosines + even) * (is_varied and has_shells)
             )
             errors.append(error)
     return Motion(distances, max(_LIMIT * voxel, _LEAST_Z * max(errors)))
@@ -139,8 +146,8 @@ def _rigid_fields(points: np.ndarray) -> np.ndarray:
 
 def _register(
     images: np.ndarray, points: np.ndarray, fields: np.ndarray, spacing: np.ndarray
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """The (k, p) amounts of (n, 3, p) `fields` in mm that align k images, and their standard error.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (k, p) amounts of (n, 3, p) `fields` in mm that align k images, and their covariance.
 
     Also gives the (k, n) residuals, scaled so that a shift of 1 mm leaves a mean square of one.
     A point counts for less the more it varies among the images, as it does in white matter.
@@ -172,8 +179,10 @@ def _register(
         for index in far:
             moved = (points + fields @ moves[index] / spacing).T
             values[index] = map_coordinates(images[index], moved, order=1, mode="nearest")
-    error = np.sqrt(np.sum(solver[:-1] ** 2 @ variances))
-    return moves, float(error), left / max(np.sqrt(np.mean(slopes**2)), 1e-30)
+    # The second term is slight, but for a way of moving that changes no image at all.
+    unseen = np.linalg.inv(design.T * weights.astype(float) @ design + 1e-6 * np.eye(len(solver)))
+    covariance = (solver * variances @ solver.T + 0.01 * unseen)[:-1, :-1]
+    return moves, covariance, left / max(np.sqrt(np.mean(slopes**2)), 1e-30)
 
 
 def _beyond(false: np.ndarray, moves: np.ndarray) -> np.ndarray:
