@@ -21,18 +21,19 @@ from pydra_fodl0.io.read.dipy_inputs import (
     read_targets,
 )
 from pydra_fodl0.model.calibration.csf import FREE_WATER
-from pydra_fodl0.model.calibration.dictionary import Dictionary, build_dictionary
-from pydra_fodl0.model.calibration.grey import default_grey
+from pydra_fodl0.model.calibration.grey import default_tissue
 from pydra_fodl0.model.calibration.noise import Noise, estimate_noise
-from pydra_fodl0.model.calibration.response import Response, check_response
+from pydra_fodl0.model.calibration.response import check_response
+from pydra_fodl0.model.calibration.steps import Calibration
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.compute.threads import available_cores
-from pydra_fodl0.model.fit import VoxelFit, fit_voxels
 from pydra_fodl0.model.harmonics import fod_harmonics, sh_basis
 from pydra_fodl0.model.peaks import extract_peaks
 from pydra_fodl0.model.prediction import predict
 from pydra_fodl0.model.reconstruct import reconstruct
 from pydra_fodl0.model.refined.priors import Priors
+from pydra_fodl0.model.signal.dictionary import Dictionary, build_dictionary
+from pydra_fodl0.model.signal.response import Response, Tissue
 from pydra_fodl0.model.signal.rician import rician_mean
 from pydra_fodl0.model.signal.voxels import Voxels, scatter
 from pydra_fodl0.settings import DEFAULTS, Settings
@@ -45,7 +46,7 @@ _OWN_NOISE = (
 
 
 @dataclass(frozen=True, eq=False)
-class _Calibration:
+class _Learnt:
     """What a voxel cannot tell about itself."""
 
     dictionary: Dictionary
@@ -60,14 +61,14 @@ class _Predictor:
 
     coefficients: Coefficients
     dictionary: Dictionary
-    grey: np.ndarray
+    tissue: Tissue
     s0: np.ndarray
     floor: np.ndarray
     """(n,) the sigma of the noise floor, over S0."""
 
     def signal(self, bvals: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """(n, m) S/S0 as a scanner would measure it, floor included."""
-        clean = predict(self.coefficients, self.dictionary, self.grey, bvals, directions)
+        clean = predict(self.coefficients, self.dictionary, self.tissue, bvals, directions)
         floored = rician_mean(clean, np.maximum(self.floor, 1e-9)[:, None])
         return np.where(bvals > 0, np.where(self.floor[:, None] > 0, floored, clean), 1)
 
@@ -173,7 +174,7 @@ class Fodl0Model(OdfModel):
         self._affine = np.diag([*voxel_size, 1.0])
         self._threads = threads or available_cores()
         self._has_warned = False
-        self._learnt: _Calibration | None = None
+        self._learnt: _Learnt | None = None
         self._given = self._calibration_given()
 
     def calibrate(self, data: ArrayLike, *, mask: ArrayLike | None = None) -> Self:
@@ -181,15 +182,11 @@ class Fodl0Model(OdfModel):
 
         ``peaks_from_model`` fits one voxel at a time, so it needs this or a given response.
         """
-        _, found = self._fit_scan(data, mask)
-        sigma = None if found.sigma is None else float(np.median(found.sigma))
-        priors, scheme = (
-            _priors_of(found),
-            self._volumes.scheme,
-        )  # a bad volume may have been left out
-        grey = np.interp(scheme.shells, found.dictionary.scheme.shells, priors.grey)
-        dictionary = replace(found.dictionary, scheme=scheme)
-        self._learnt = _Calibration(dictionary, sigma, replace(priors, grey=grey))
+        steps = self._calibrate_scan(data, mask)
+        noise, priors = self._noise_and_priors(steps)
+        sigma = float(np.median(noise.sigma)) if noise else None
+        dictionary = replace(steps.dictionary, scheme=self._volumes.scheme)  # with any bad volume
+        self._learnt = _Learnt(dictionary, sigma, replace(priors, gain=None))
         return self
 
     def fit(self, data: ArrayLike, *, mask: ArrayLike | None = None) -> Fodl0Fit:
@@ -199,9 +196,10 @@ class Fodl0Model(OdfModel):
         """
         data = np.asarray(data)
         if data.ndim == 4 and self._learnt is None:
-            voxels, found = self._fit_scan(data, mask)
-            learnt = found.dictionary, _priors_of(found), found.sigma
-            return self._collect(found.coefficients, voxels, data.shape[:-1], *learnt)
+            steps = self._calibrate_scan(data, mask)
+            return self._fit(
+                steps.voxels, data.shape[:-1], steps.dictionary, *self._noise_and_priors(steps)
+            )
         calibration = self._learnt or self._given
         if calibration is None:
             raise InputError(
@@ -209,22 +207,20 @@ class Fodl0Model(OdfModel):
                 "estimated from it. Give one, or first call model.calibrate(scan, mask=mask)."
             )
         voxels = read_signals(data, mask, self._volumes, self._affine)
-        dictionary, priors, settings = calibration.dictionary, calibration.priors, self.settings
-        if not len(voxels):
-            return self._collect(_no_coefficients(), voxels, data.shape[:-1], dictionary, priors)
-        noise = None
-        if settings.method == "refined":
+        dictionary, priors, noise = calibration.dictionary, calibration.priors, None
+        if len(voxels) and self.settings.method == "refined":
             noise = self._noise_of(voxels, calibration)
-            priors = replace(priors, floor=noise.floor)
-        if data.ndim != 4:  # its voxels have no place in the scan
-            priors = replace(priors, is_coherent=False, gain=None)
-        fitted = reconstruct(
-            voxels, dictionary, settings, noise=noise, priors=priors, threads=self._threads
-        )
-        sigma = noise.sigma if noise else None
-        return self._collect(fitted, voxels, data.shape[:-1], dictionary, priors, sigma)
+            priors = replace(
+                priors, floor=noise.floor, is_coherent=priors.is_coherent and data.ndim == 4
+            )
+            if data.ndim == 4:  # it may be a crop or another scan, so its bias field is its own
+                steps = Calibration(
+                    voxels, self.settings, self._threads, dictionary=dictionary, noise=noise
+                )
+                priors = replace(priors, gain=steps.priors.gain)
+        return self._fit(voxels, data.shape[:-1], dictionary, noise, priors)
 
-    def _noise_of(self, voxels: Voxels, calibration: _Calibration) -> Noise:
+    def _noise_of(self, voxels: Voxels, calibration: _Learnt) -> Noise:
         if calibration.sigma is not None:
             sigma = np.full(len(voxels), calibration.sigma, np.float32)
             return Noise(sigma, calibration.priors.floor)
@@ -234,17 +230,18 @@ class Fodl0Model(OdfModel):
         kind = "real" if self.settings.noise_kind == "real" else "magnitude"
         return estimate_noise(voxels, calibration.dictionary, kind=kind, threads=self._threads)
 
-    def _calibration_given(self) -> _Calibration | None:
+    def _calibration_given(self) -> _Learnt | None:
         """The user's response, which is enough to fit a lone voxel, and any noise level."""
         settings, scheme = self.settings, self._volumes.scheme
         if self.response is None:
             return None
         _warn(self._volumes.warnings + check_response(self.response, scheme))
         dictionary = build_dictionary(scheme, self.response, FREE_WATER, settings.directions)
-        priors = Priors(default_grey(dictionary), floor=float(settings.noise_kind != "real"))
-        return _Calibration(dictionary, settings.sigma, priors)
+        tissue = self.response.tissue or default_tissue(dictionary)
+        priors = Priors(tissue, floor=float(settings.noise_kind != "real"))
+        return _Learnt(dictionary, settings.sigma, priors)
 
-    def _fit_scan(self, data: ArrayLike, mask: ArrayLike | None) -> tuple[Voxels, VoxelFit]:
+    def _calibrate_scan(self, data: ArrayLike, mask: ArrayLike | None) -> Calibration:
         voxels, doubts = prepare_voxels(
             data,
             self.gtab.bvals,
@@ -255,38 +252,41 @@ class Fodl0Model(OdfModel):
             settings=self.settings,
             threads=self._threads,
         )
-        found = fit_voxels(voxels, self.settings, response=self.response, threads=self._threads)
-        _warn(doubts + found.warnings)
-        return voxels, found
+        steps = Calibration(voxels, self.settings, self._threads, response=self.response)
+        _warn(doubts + steps.fibre[2] + steps.csf[2])
+        return steps
 
-    def _collect(
+    def _noise_and_priors(self, steps: Calibration) -> tuple[Noise | None, Priors]:
+        if self.settings.method == "refined":
+            return steps.noise, steps.priors
+        return None, Priors(default_tissue(steps.dictionary))  # the published methods learn none
+
+    def _fit(
         self,
-        coefficients: Coefficients,
         voxels: Voxels,
         shape: tuple[int, ...],
         dictionary: Dictionary,
+        noise: Noise | None,
         priors: Priors,
-        sigma: np.ndarray | None = None,
     ) -> Fodl0Fit:
-        """Spread the voxels over the shape that the user's data have."""
-        settings, mask = self.settings, voxels.mask
+        """Fit the voxels, and spread them over the shape that the user's data have."""
+        settings, mask, coefficients = self.settings, voxels.mask, _no_coefficients()
+        if len(voxels):
+            coefficients = reconstruct(
+                voxels, dictionary, settings, noise=noise, priors=priors, threads=self._threads
+            )
         peaks = extract_peaks(coefficients, settings.method, k=settings.k)
         fod = fod_harmonics(coefficients, settings.lmax, settings.fod_units, self._threads)
         axes, values, harmonics = (
             scatter(rows, mask).reshape(shape + rows.shape[1:]).astype(float, order="C")
             for rows in (peaks.directions, peaks.fractions, convert_sh_descoteaux_tournier(fod))
         )
-        floor = np.zeros(len(voxels)) if sigma is None else priors.floor * sigma / voxels.s0
-        predictor = _Predictor(coefficients, dictionary, priors.grey, voxels.s0, floor)
+        floor = noise.floor * noise.sigma / voxels.s0 if noise else np.zeros(len(voxels))
+        predictor = _Predictor(coefficients, dictionary, priors.tissue, voxels.s0, floor)
         rows = scatter(np.arange(1, len(voxels) + 1), mask).reshape(shape) - 1
         return Fodl0Fit(
             self, mask.reshape(shape), axes, values, harmonics, predictor, np.asarray(rows)
         )
-
-
-def _priors_of(found: VoxelFit) -> Priors:
-    """The published methods learn none."""
-    return found.priors or Priors(default_grey(found.dictionary))
 
 
 def _no_coefficients() -> Coefficients:

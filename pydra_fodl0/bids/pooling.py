@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pydra_fodl0.io.store import versioned
 from pydra_fodl0.io.store.formats import response_fields
-from pydra_fodl0.model.calibration.response import Response
+from pydra_fodl0.model.signal.response import Response, Tissue
 from pydra_fodl0.model.signal.scheme import group_shells
 
 OUTLIER_SCORE = 3.5  # robust standard deviations from the median
@@ -50,22 +49,23 @@ def pool_responses(responses: Mapping[str, Response], faults: Mapping[str, str])
         left_out |= unlike
     used = {name: response for name, response in responses.items() if name not in left_out}
     shell_of, owners = _shells(used)
-    means: dict[str, Any] = {}
-    for field in fields(Response):
-        values = [getattr(response, field.name) for response in used.values()]
-        if np.ndim(values[0]):
-            means[field.name] = np.bincount(shell_of, np.hstack(values)) / np.bincount(shell_of)
-        else:
-            means[field.name] = float(np.mean(values))
+    bvals, axial, radial = (
+        np.bincount(shell_of, np.hstack([getattr(one, name) for one in used.values()]))
+        / np.bincount(shell_of)
+        for name in ("bvals", "axial", "radial")
+    )
+    s0 = float(np.mean([one.s0 for one in used.values()]))
+    tissue = _mean_tissue([one.tissue for one in used.values() if one.tissue], bvals)
     counts = [len(set(owners[shell_of == shell])) for shell in range(shell_of.max() + 1)]
-    warnings = _describe_shells(np.asarray(means["bvals"]), counts, len(used))
+    warnings = _describe_shells(bvals, counts, len(used))
     if not sound:
         first = next(iter(responses))
         warnings.append(
-            "Every scan has a serious finding, so the response may be wrong. Mend the scans, and "
+            "Every scan has a serious finding, so the response may be wrong. Repair the scans, and "
             f"run this level again with --overwrite. In {first}: {faults[first]}"
         )
-    return Pooled(Response(**means), list(used), counts, dict(sorted(left_out.items())), warnings)
+    mean = Response(bvals, axial, radial, s0, tissue)
+    return Pooled(mean, list(used), counts, dict(sorted(left_out.items())), warnings)
 
 
 def save_pooled(path: Path, pooled: Pooled) -> None:
@@ -73,6 +73,16 @@ def save_pooled(path: Path, pooled: Pooled) -> None:
     origin = {"scans": pooled.used, "scans_per_shell": pooled.counts, "left_out": pooled.left_out}
     stored = response_fields(pooled.response) | {"warnings": pooled.warnings} | origin
     versioned.save_document(path, "response", stored)
+
+
+def _mean_tissue(tissues: list[Tissue], bvals: np.ndarray) -> Tissue | None:
+    """The median of each of its values, which a few patients cannot move far."""
+    if not tissues:
+        return None
+    grey = np.median([np.interp(bvals, one.bvals, one.grey) for one in tissues], axis=0)
+    names = [field.name for field in fields(Tissue) if field.name not in ("bvals", "grey")]
+    scales = {name: float(np.median([getattr(one, name) for one in tissues])) for name in names}
+    return Tissue(tuple(bvals), tuple(grey), **scales)
 
 
 def _describe_shells(bvals: np.ndarray, counts: list[int], total: int) -> list[str]:

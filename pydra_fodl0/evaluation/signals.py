@@ -75,7 +75,7 @@ def dispersed(kernel: Kernel, spread: float) -> Kernel:
 
 def shelled_table(shells: Mapping[float, int], n_b0: int = 1) -> Table:
     """Electrostatic shells from {b-value: directions}, each turned away from those before it."""
-    turns = Rotation.random(50, rng=np.random.default_rng(0)).as_matrix()
+    turns = Rotation.random(50, np.random.default_rng(0)).as_matrix()
     first, *later = shells.values()
     directions = [half_sphere(first)]
     for count in later:

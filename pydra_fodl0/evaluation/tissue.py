@@ -39,7 +39,7 @@ def draw_voxels(
     cosines = np.cos(np.radians(np.linspace(np.min(angles), np.max(angles), count)))
     # The rows of a Gram matrix's Cholesky factor are unit vectors with those cosines.
     axes = np.linalg.cholesky(np.eye(3) + cosines[:, None, None] * (1 - np.eye(3)))
-    turns = Rotation.random(count, rng=np.random.default_rng(seed)).as_matrix()
+    turns = Rotation.random(count, np.random.default_rng(seed)).as_matrix()
     lengths = np.zeros(MOST_FIBRES)
     lengths[: len(shares)] = shares / shares.sum() * (1 - grey - csf)
     return Tissue(axes @ turns * lengths[:, None], np.full(count, grey), np.full(count, csf))

@@ -1,7 +1,7 @@
 """The sparse result of a reconstruction."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -27,8 +27,7 @@ class Lobes:
     doubts: np.ndarray
     """(lobes,) the variance of the axis itself, every way: by noise, and from voxel to voxel."""
     fractions: np.ndarray
-    """(lobes,) share of the unweighted signal, times the probability of the lobe's model.
-    Zero for a lobe that is in the FOD alone."""
+    """(lobes,) share of the unweighted signal, times the probability of the lobe's model."""
     densities: np.ndarray
     """(lobes,) apparent fibre density, weighted likewise."""
     isotropic: np.ndarray
@@ -64,7 +63,7 @@ class Coefficients:
     harmonics: np.ndarray
     """(n, c) the FOD of ``l2l2`` in MRtrix's basis. The sparse methods have c = 0."""
     densities: np.ndarray | None = None
-    """(entries,) apparent fibre density: one for a voxel full of the response's white matter.
+    """(entries,) apparent fibre density: one for typical white matter of the response's scan.
     None unless ``refined``, and in files of format version 1."""
     dispersions: np.ndarray | None = None
     """(entries,) RMS angle of a fibre's spread in degrees. None when `densities` is."""
@@ -92,25 +91,6 @@ def concatenate(parts: Sequence[Part]) -> Part:
             join = concatenate if isinstance(values[0], Lobes) else np.concatenate
             joined[field.name] = join(values)
     return type(parts[0])(**joined)
-
-
-def add_lobes(
-    lobes: Lobes,
-    voxels: np.ndarray,
-    axes: np.ndarray,
-    densities: np.ndarray,
-    doubts: np.ndarray | float = 0.0,
-) -> Lobes:
-    """With more lobes in these rising ``voxels``. They are for the FOD, and predict no signal."""
-    added, held = {"axes": axes, "densities": densities, "doubts": doubts}, len(lobes.axes)
-    ends, joined = np.cumsum(lobes.counts)[voxels], {}
-    order = np.insert(np.arange(held), ends, held + np.arange(len(voxels)))
-    for name in ("axes", "spreads", "fans", "doubts", "fractions", "densities"):
-        old = getattr(lobes, name)
-        new = np.full((len(voxels), *old.shape[1:]), added.get(name, 0), old.dtype)
-        joined[name] = np.concatenate([old, new]).take(order, axis=0)
-    counts = lobes.counts + np.bincount(voxels, minlength=len(lobes.counts)).astype(np.int32)
-    return replace(lobes, counts=counts, **joined)
 
 
 def sum_by_voxel(rows: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -7,9 +7,8 @@ from numpy.polynomial.legendre import legvander
 
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.compute.jit import kernel, step
+from pydra_fodl0.model.constants import CONSTANTS
 from pydra_fodl0.model.refined.fod import draw_lobes
-
-_MOST_RINGING = 0.092  # of a lobe of density one; tckgen's cutoff is 0.1
 
 # MRtrix's apodised delta: a factor for each even degree from 2. A plain delta rings, with false
 # lobes above tckgen's cutoff.
@@ -51,7 +50,14 @@ def fod_harmonics(
     """
     fod = np.zeros((len(coefficients), harmonic_count(lmax)), np.float32)
     if units == "density" and coefficients.lobes is not None:
-        draw_lobes(coefficients.lobes, _narrowest_lobe(lmax), _recurrence(lmax), fod, threads)
+        draw_lobes(
+            coefficients.lobes,
+            _narrowest_lobe(lmax),
+            _recurrence(lmax),
+            CONSTANTS.held,
+            fod,
+            threads,
+        )
         return fod
     if own := min(coefficients.harmonics.shape[1], fod.shape[1]):
         fod[:, :own] = coefficients.harmonics[:, :own]
@@ -76,7 +82,7 @@ def _narrowest_lobe(lmax: int) -> np.ndarray:
     for power in np.arange(0, 1, 0.01):
         profile = zonal @ (factors := np.array((1.0, *_APODISATION[lmax])) ** power)
         rising = profile[1:][np.diff(profile) > 0]
-        if rising.max(initial=0) <= _MOST_RINGING:
+        if rising.max(initial=0) <= CONSTANTS.ringing:
             break
     return factors
 

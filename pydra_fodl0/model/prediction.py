@@ -3,12 +3,11 @@
 import numpy as np
 from numpy.polynomial import legendre
 
-from pydra_fodl0.model.calibration.dictionary import Dictionary
-from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.coefficients import Coefficients, Lobes, sum_by_voxel
 from pydra_fodl0.model.harmonics import sh_basis
-from pydra_fodl0.model.refined.voxel.design import isotropic_signals
-from pydra_fodl0.model.refined.voxel.forward import LEAST_WIDENING
+from pydra_fodl0.model.refined.definition import dispersed_signal, isotropic_signals
+from pydra_fodl0.model.signal.dictionary import Dictionary
+from pydra_fodl0.model.signal.response import Response, Tissue
 
 _ELEMENTS = 1 << 21  # lobes times volumes at a time, to bound the memory
 
@@ -16,12 +15,12 @@ _ELEMENTS = 1 << 21  # lobes times volumes at a time, to bound the memory
 def predict_lobes(
     lobes: Lobes,
     dictionary: Dictionary,
-    grey: np.ndarray,
+    tissue: Tissue,
     bvals: np.ndarray,
     directions: np.ndarray,
 ) -> np.ndarray:
-    """(n, m) S/S0 without noise. ``grey`` is its diffusivity on each of the dictionary's shells."""
-    isotropic = isotropic_signals(dictionary, grey, bvals).astype(np.float32)
+    """(n, m) S/S0 without noise."""
+    isotropic = isotropic_signals(dictionary, tissue, bvals).astype(np.float32)
     signal = np.einsum("vc,mc->vm", lobes.isotropic, isotropic)
     step = max(_ELEMENTS // max(len(lobes.axes), 1), 1)
     for first in range(0, len(bvals), step):
@@ -33,13 +32,13 @@ def predict_lobes(
 def predict(
     fit: Coefficients,
     dictionary: Dictionary,
-    grey: np.ndarray,
+    tissue: Tissue,
     bvals: np.ndarray,
     directions: np.ndarray,
 ) -> np.ndarray:
     """`predict_lobes` for any method. Only ``refined`` has grey matter."""
     if fit.lobes is not None:
-        return predict_lobes(fit.lobes, dictionary, grey, bvals, directions)
+        return predict_lobes(fit.lobes, dictionary, tissue, bvals, directions)
     response, fluid = dictionary.response, np.outer(fit.csf, np.exp(-bvals * dictionary.csf))
     if fit.harmonics.shape[1]:
         return _convolve(fit.harmonics, response, bvals, directions) + fluid
@@ -62,13 +61,10 @@ def _convolve(
 def _fibre_signal(
     lobes: Lobes, response: Response, bvals: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
-    """`refined.voxel.forward` explains the formula."""
-    axial, radial = response.diffusivities(bvals)
-    slope, across = np.float32(bvals * (axial - radial)), np.float32(np.exp(-bvals * radial))
+    """(n, m) the sum over each voxel's lobes."""
     directions = directions.astype(np.float32).T
     squares, spreads = (lobes.axes @ directions) ** 2, lobes.spreads[:, None]
-    variance = spreads * (1 - squares) + (lobes.fans @ directions) ** 2
-    along = 1 - 2 * spreads - np.sum(lobes.fans**2, axis=1, keepdims=True)
-    r = 1 / np.maximum(1 + 2 * slope * variance, LEAST_WIDENING)
-    parts = lobes.fractions[:, None] * np.sqrt(r) * np.exp(-slope * r * along * squares)
-    return across * sum_by_voxel(parts, lobes.counts)
+    across = spreads * (1 - squares) + (lobes.fans @ directions) ** 2
+    along = squares * (1 - 2 * spreads - np.sum(lobes.fans**2, axis=1, keepdims=True))
+    parts = lobes.fractions[:, None] * dispersed_signal(response, bvals, along, across)
+    return sum_by_voxel(parts, lobes.counts)

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from pydra_fodl0.errors import InputError
-from pydra_fodl0.model.calibration.dictionary import Dictionary
-from pydra_fodl0.model.calibration.learning import learn_priors
-from pydra_fodl0.model.calibration.noise import Noise, estimate_noise
+from pydra_fodl0.model.calibration.noise import Noise
+from pydra_fodl0.model.calibration.steps import Calibration
 from pydra_fodl0.model.coefficients import Coefficients, concatenate
 from pydra_fodl0.model.compute.threads import map_blocks
 from pydra_fodl0.model.paper.sparse import fit_l2l0, fit_l2l1
 from pydra_fodl0.model.refined.method import Progress, Refined
 from pydra_fodl0.model.refined.priors import Priors
+from pydra_fodl0.model.signal.dictionary import Dictionary
 from pydra_fodl0.model.signal.voxels import Voxels
 from pydra_fodl0.settings import Settings
 
@@ -43,10 +43,11 @@ def reconstruct(
     if settings.method != "refined":
         method = _paper_method(dictionary, settings)
         return _fit_blocks(lambda rows: method(voxels.signal[rows]), span, threads, report)
-    noise = noise or estimate_noise(voxels, dictionary, kind=settings.noise_kind, threads=threads)
-    priors = priors or learn_priors(voxels, dictionary, noise, threads)
-    refined = Refined(voxels, dictionary, noise.sigma, priors, settings.k)
-    if settings.spatial and priors.is_coherent:
+    steps = Calibration(
+        voxels, settings, threads, dictionary=dictionary, noise=noise, priors=priors
+    )
+    refined = Refined(voxels, dictionary, steps.noise.sigma, steps.priors, settings.k)
+    if settings.spatial and steps.priors.is_coherent:
         return refined.fit_together(span, threads, report)
     return _fit_blocks(refined.fit_alone, span, threads, report)
 

@@ -5,20 +5,18 @@ from pathlib import Path
 import numpy as np
 
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import as_record
 from pydra_fodl0.io.images import write_voxels
 from pydra_fodl0.io.read.response import read_response
 from pydra_fodl0.io.read.scan import read_on_grid
 from pydra_fodl0.io.store import formats, versioned
 from pydra_fodl0.io.store.priors import load_noise, save_noise, save_priors
 from pydra_fodl0.io.store.voxels import load_notes, load_voxels
-from pydra_fodl0.model.calibration.csf import estimate_csf
-from pydra_fodl0.model.calibration.dictionary import build_dictionary
-from pydra_fodl0.model.calibration.learning import learn_priors
-from pydra_fodl0.model.calibration.noise import estimate_noise
-from pydra_fodl0.model.calibration.response import Response, check_response
-from pydra_fodl0.model.calibration.single_fibres import estimate_response
+from pydra_fodl0.model.calibration.steps import Calibration
+from pydra_fodl0.model.signal.dictionary import build_dictionary
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.voxels import Voxels
-from pydra_fodl0.settings import DEFAULTS
+from pydra_fodl0.settings import DEFAULTS, Settings
 
 
 def fit_response(
@@ -28,19 +26,17 @@ def fit_response(
     response: Path | None = None,
     method: str = DEFAULTS.method,
     noise_kind: str = DEFAULTS.noise_kind,
+    threads: int = 1,
 ) -> tuple[Path, Path]:
-    """Fit the single-fibre response to the most anisotropic voxels, or check a given one."""
-    loaded = load_voxels(voxels)
-    if response is None:
-        try:
-            fitted, chosen, warnings = estimate_response(loaded, method, noise_kind)
-        except InputError as error:
-            raise InputError(f"{load_notes(voxels)['scan']}: {error}") from None
-    else:
-        fitted, warnings = _read_given_response(response, loaded, method)
-        chosen, warnings = np.empty(0, int), warnings + check_response(fitted, loaded.scheme)
+    """Estimate the single-fibre response and all that scales density, or check a given one."""
+    loaded, settings = load_voxels(voxels), Settings(method=method, noise_kind=noise_kind)
+    given, doubts = _read_given_response(response, loaded, settings) if response else (None, [])
+    try:
+        fitted, chosen, warnings = Calibration(loaded, settings, threads, response=given).fibre
+    except InputError as error:
+        raise InputError(f"{load_notes(voxels)['scan']}: {error}") from None
     return (
-        formats.save_response(folder / "response.json", fitted, warnings),
+        formats.save_response(folder / "response.json", fitted, doubts + warnings),
         _mark(folder / "response_voxels.nii.gz", chosen, loaded, voxels),
     )
 
@@ -49,8 +45,8 @@ def fit_csf(voxels: Path, folder: Path, *, csf_mask: Path | None = None) -> tupl
     """Fit the diffusivity of CSF in the ventricles, or in the given mask."""
     loaded = load_voxels(voxels)
     region, warnings = read_on_grid(csf_mask, loaded, "mask") if csf_mask else (None, [])
-    diffusivity, chosen, doubts = estimate_csf(loaded, region)
-    stored = {"diffusivity": diffusivity, "warnings": warnings + doubts}
+    diffusivity, chosen, doubts = Calibration(loaded, csf_region=region).csf
+    stored = {"diffusivity": diffusivity, **as_record(warnings + doubts)}
     return (
         versioned.save_document(folder / "csf.json", "csf", stored),
         _mark(folder / "csf_voxels.nii.gz", chosen, loaded, voxels),
@@ -95,18 +91,20 @@ def fit_noise(
     elif sigma is not None:
         levels = np.full(len(loaded), sigma)
     atoms = formats.load_dictionary(dictionary, loaded.scheme)
-    noise = estimate_noise(loaded, atoms, kind=noise_kind, sigma=levels, threads=threads)
+    settings = Settings(noise_kind=noise_kind)
+    noise = Calibration(loaded, settings, threads, sigma=levels, dictionary=atoms).noise
     return save_noise(folder / "noise.npz", noise, warnings)
 
 
 def fit_priors(
     voxels: Path, dictionary: Path, noise: Path, folder: Path, *, threads: int = 1
 ) -> Path:
-    """Learn grey matter's signal, the shapes and counts of fibres, and the bias field."""
+    """Learn the bias field and what neighbours share, and the tissue if the response lacks it."""
     loaded = load_voxels(voxels)
     atoms = formats.load_dictionary(dictionary, loaded.scheme)
-    priors = learn_priors(loaded, atoms, load_noise(noise, len(loaded)), threads)
-    return save_priors(folder / "grey.json", priors)
+    measured = load_noise(noise, len(loaded))
+    steps = Calibration(loaded, threads=threads, dictionary=atoms, noise=measured)
+    return save_priors(folder / "grey.json", steps.priors)
 
 
 def is_json_response(path: Path) -> bool:
@@ -115,10 +113,12 @@ def is_json_response(path: Path) -> bool:
         return b"{" in file.read(8)
 
 
-def _read_given_response(path: Path, voxels: Voxels, method: str) -> tuple[Response, list[str]]:
+def _read_given_response(
+    path: Path, voxels: Voxels, settings: Settings
+) -> tuple[Response, list[str]]:
     if is_json_response(path):
         return formats.load_response(path), []
-    return read_response(path, voxels.scheme, lambda: estimate_response(voxels, method)[0])
+    return read_response(path, voxels.scheme, lambda: Calibration(voxels, settings).fibre[0])
 
 
 def _mark(path: Path, chosen: np.ndarray, voxels: Voxels, store: Path) -> Path:

@@ -53,7 +53,7 @@ def reconstruct_chunk(
         formats.load_dictionary(dictionary, loaded.scheme),
         settings,
         noise=load_noise(noise, len(loaded)) if noise else None,
-        priors=load_priors(priors, len(loaded.scheme.shells)) if priors else None,
+        priors=load_priors(priors, loaded.scheme) if priors else None,
         start=start,
         stop=stop,
         threads=threads,

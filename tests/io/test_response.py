@@ -14,7 +14,7 @@ from pydra_fodl0.io.export.source import Source
 from pydra_fodl0.io.read.arrays import prepare_voxels
 from pydra_fodl0.io.read.response import read_response
 from pydra_fodl0.model.calibration.response import Response
-from pydra_fodl0.model.calibration.single_fibres import estimate_response
+from pydra_fodl0.model.calibration.estimation import calibrate_response
 
 TRUE = Response([1000, 3000], [1.7e-3] * 2, [0.3e-3] * 2, phantoms.S0)
 B0, LOW, HIGH = "3545 0 0", "1770 -620 100", "620 -480 240"
@@ -28,7 +28,7 @@ def phantom():
 
 
 def _read(path, voxels):
-    return read_response(path, voxels.scheme, lambda: estimate_response(voxels)[0])
+    return read_response(path, voxels.scheme, lambda: calibrate_response(voxels)[0])
 
 
 def _voxels(phantom, gain=1, **settings):

@@ -12,7 +12,7 @@ from pydra_fodl0.evaluation import signals
 from pydra_fodl0.evaluation.phantoms import GREY_DIFFUSIVITY, S0, bundle_phantom, simulate
 from pydra_fodl0.evaluation.tissue import Tissue, draw_voxels, shuffle_into_volume
 from pydra_fodl0.model.calibration.csf import FREE_WATER, estimate_csf
-from pydra_fodl0.model.calibration.dictionary import build_dictionary
+from pydra_fodl0.model.signal.dictionary import build_dictionary
 from pydra_fodl0.model.calibration.grey import estimate_grey
 from pydra_fodl0.model.calibration.learning import learn_priors
 from pydra_fodl0.model.calibration.noise import Noise, estimate_noise

@@ -14,7 +14,7 @@ from pydra_fodl0.evaluation import signals
 from pydra_fodl0.evaluation.phantoms import bundle_phantom
 from pydra_fodl0.io.images import read_image, write_image
 from pydra_fodl0.io.read.arrays import prepare_voxels
-from pydra_fodl0.model.calibration.dictionary import build_dictionary
+from pydra_fodl0.model.signal.dictionary import build_dictionary
 from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.coefficients import Lobes, sum_by_voxel
 from pydra_fodl0.model.fit import fit_voxels

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import nnls
 
 from pydra_fodl0.evaluation import signals
-from pydra_fodl0.model.calibration.dictionary import build_dictionary, gram_matrix
+from pydra_fodl0.model.signal.dictionary import build_dictionary, gram_matrix
 from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.paper.solver import make_solver
 from pydra_fodl0.model.paper.sparse import fit_l2l0, fit_l2l1, solve_rows

@@ -10,7 +10,7 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
-from pydra_fodl0.model.calibration.dictionary import build_dictionary
+from pydra_fodl0.model.signal.dictionary import build_dictionary
 from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.fit import VoxelFit

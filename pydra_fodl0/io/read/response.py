@@ -8,8 +8,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import INFO, WARNING, Finding
 from pydra_fodl0.io.read.table.text import read_table, read_text
-from pydra_fodl0.model.calibration.response import Response
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.settings import DEFAULTS
 
@@ -42,10 +43,11 @@ def read_response(
     across, sharpness = _fit_profiles(rows)
     if unweighted is None:
         s0 = max(_s0_from_scan(rows[0, 0], bvals[0], own()), across.max())
-        warnings.append(
+        message = (
             f"{path.name} has no b=0 row, so it gives only the shape of the response. "
             "Its attenuation was taken from this scan's voxels of highest FA."
         )
+        warnings.append(Finding("response-without-b0", INFO, message))
     else:
         s0 = unweighted[0] * _Y00
     if np.any(np.diff(rows[:, 0], prepend=s0 / _Y00) >= 0):
@@ -145,7 +147,8 @@ def _find_shells(
                 f"{path} does not name its shells, and its {count} weighted row(s) cannot be "
                 f"paired with the scan's b = {shells}. {advice}"
             )
-        return scheme.shells, [f"{path.name} does not name its shells. Assumed b = {shells}."]
+        message = f"{path.name} does not name its shells. Assumed b = {shells}."
+        return scheme.shells, [Finding("response-shells-assumed", WARNING, message)]
     try:
         (comment,) = comments
         bvals = np.array(comment.replace(",", " ").split(), float)

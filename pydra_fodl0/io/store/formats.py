@@ -4,18 +4,19 @@ import json
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import as_record
 from pydra_fodl0.io.grids import SCANNER
 from pydra_fodl0.io.store import versioned
-from pydra_fodl0.model.calibration.dictionary import Dictionary
-from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.coefficients import Coefficients, Lobes
+from pydra_fodl0.model.signal.dictionary import Dictionary
+from pydra_fodl0.model.signal.response import Response, Tissue
 from pydra_fodl0.model.signal.scheme import Scheme
 
 _ARRAYS = [field.name for field in fields(Coefficients) if field.name != "lobes"]
@@ -39,12 +40,13 @@ class Reconstruction:
 def response_fields(response: Response) -> dict[str, Any]:
     """A response as plain values."""
     names = ("bvals", "axial", "radial", "s0")
-    return {name: np.asarray(getattr(response, name), float).tolist() for name in names}
+    plain = {name: np.asarray(getattr(response, name), float).tolist() for name in names}
+    return plain | ({"tissue": asdict(response.tissue)} if response.tissue else {})
 
 
 def save_response(path: Path, response: Response, warnings: Sequence[str] = ()) -> Path:
     """Write ``response.json``, with any doubts about it."""
-    stored = {**response_fields(response), "warnings": list(warnings)}
+    stored = {**response_fields(response), **as_record(warnings)}
     return versioned.save_document(path, "response", stored)
 
 
@@ -64,6 +66,8 @@ def save_dictionary(path: Path, dictionary: Dictionary) -> Path:
         "directions": dictionary.directions,
         "csf": dictionary.csf,
     }
+    if "tissue" in stored:
+        stored["tissue"] = json.dumps(stored["tissue"])
     return versioned.save_archive(path, "dictionary", stored)
 
 
@@ -74,6 +78,8 @@ def load_dictionary(path: str | os.PathLike, scheme: Scheme | None = None) -> Di
         own = Scheme(stored["table_bvals"], stored["table_directions"], stored["n_b0"])
         if own.directions.shape != (len(own), 3) or stored["directions"].shape[1:] != (3,):
             raise ValueError("its arrays differ in size")
+        if "tissue" in stored:
+            stored["tissue"] = json.loads(stored["tissue"])
         response, csf = _response_from(stored), float(stored["csf"])
     if scheme is not None and not own.matches(scheme):
         raise InputError(
@@ -116,7 +122,8 @@ def _response_from(stored: Mapping[str, Any]) -> Response:
     if np.ndim(stored["s0"]) or not (s0 := float(stored["s0"])) > 0:
         raise ValueError(f'"s0" must be one positive number, not {stored["s0"]}')
     try:
-        return Response(stored["bvals"], stored["axial"], stored["radial"], s0)
+        tissue = Tissue(**stored["tissue"]) if stored.get("tissue") else None
+        return Response(stored["bvals"], stored["axial"], stored["radial"], s0, tissue)
     except InputError as error:  # for the reader to report, with the file's name
         raise ValueError(str(error).rstrip(".")) from None
 

@@ -14,7 +14,10 @@ from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.atomic import write_text
 from pydra_fodl0.io.read.source import unreadable
 
-_LATER_VERSIONS = {"coefficients": 2, "scan": 2, "voxels": 2}  # every other kind is at version 1
+# Every other kind is at version 1.
+_LATER_VERSIONS = dict.fromkeys(
+    ("coefficients", "dictionary", "grey", "response", "scan", "voxels"), 2
+)
 
 # What the JSON, zip and NumPy readers, and code that uses their values, raise on damaged data.
 _DAMAGE = (

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pydra_fodl0.findings import INFO, WARNING, Finding
 from pydra_fodl0.model.signal.rician import rician_mean, variance_share
 from pydra_fodl0.model.signal.selection import highest, interior
 from pydra_fodl0.model.signal.tensor import fractional_anisotropy, mean_diffusivity
@@ -30,13 +31,14 @@ def estimate_csf(
     )
     if not len(chosen):
         warning = f"No CSF was found, so its diffusivity is taken as {FREE_WATER} mm²/s."
-        return FREE_WATER, chosen, [warning]
-    warnings = []
+        return FREE_WATER, chosen, [Finding("no-csf", INFO, warning)]
+    warnings: list[str] = []
     if np.mean(is_fluid[chosen]) < 0.5:
-        warnings.append(
+        warning = (
             "Most of the CSF mask diffuses no faster than tissue, so CSF fractions may be wrong. "
             "The mask should hold pure CSF, such as the middle of the lateral ventricles."
         )
+        warnings.append(Finding("csf-mask-not-fluid", WARNING, warning))
     return _fit_diffusivity(voxels, chosen[:: 1 + len(chosen) // 5000]), chosen, warnings
 
 
@@ -45,6 +47,7 @@ def _find_ventricles(voxels: Voxels, diffusivity: np.ndarray, is_fluid: np.ndarr
     eligible = (
         interior(voxels, layers=12, keep=max(2000, len(voxels) / 4))
         & is_fluid
+        & (voxels.lost <= np.median(voxels.lost))
         & (voxels.s0 > 0.7 * np.median(voxels.s0))
         & (fractional_anisotropy(voxels.tensors) < 0.35)
     )

@@ -9,28 +9,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pydra_fodl0.model.calibration.dictionary import Dictionary
-from pydra_fodl0.model.calibration.grey import default_grey
-from pydra_fodl0.model.calibration.smooth_field import VarianceField
-from pydra_fodl0.model.coefficients import sum_by_voxel
+from pydra_fodl0.model.calibration.grey import default_tissue
+from pydra_fodl0.model.calibration.sample import Sample
+from pydra_fodl0.model.constants import CONSTANTS
 from pydra_fodl0.model.prediction import predict_lobes
-from pydra_fodl0.model.refined.fitter import Fitter, relative_noise
-from pydra_fodl0.model.refined.layout import LEARNT, SCORE, SQUARES
-from pydra_fodl0.model.refined.posterior import best_models, read_lobes
-from pydra_fodl0.model.refined.rules import EAGER, LOOSE
+from pydra_fodl0.model.refined.fitter import Fitter, make_objective
+from pydra_fodl0.model.refined.layout import (
+    COUNT_OF_SLOT,
+    DETERMINED,
+    NEG2_LOG_EVIDENCE,
+    SQUARES,
+    Objective,
+)
+from pydra_fodl0.model.refined.posterior import model_probabilities, read_lobes
+from pydra_fodl0.model.signal.dictionary import Dictionary
+from pydra_fodl0.model.signal.field import FieldBasis
 from pydra_fodl0.model.signal.rician import variance_share
-from pydra_fodl0.model.signal.selection import spread_sample
 from pydra_fodl0.model.signal.voxels import Voxels
 
-_SAMPLES = (600, 600, 3000)  # voxels in each round: the early ones only find the level and floor
-_FEW_VOLUMES, _POOR_SNR = 9, 15
-_SHORT, _STUCK = 18, 0.93  # under so many volumes, a first round should fall below this share
+_FEW, _MANY = 600, 3000  # voxels: the first rounds only find the level and the floor
 _LEAST_NOISE = 1e-4  # of the median S0
-_FREEDOM_PER_FIBRE = 2.6  # a direction and a fraction, less what the bounds take back
-_FEW_NEGATIVES = 0.003
+_CLIPPED = 0.3  # the floor that is left when the Rician bias is removed and the data stop at zero
 _HIGHER_FLOORS = (2.2, 3.3, 5.0)  # one nearer to a magnitude's would only inflate the level
-# The fit does not lean on grey matter's signal, which is not known yet.
-_RULES = EAGER._replace(penalties=(0.0, 0.0, -3.0, -6.0, 0.0), least_fraction=0.05, s0_error=0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,18 @@ class Noise:
         return "real" if self.floor < 1 else "magnitude" if self.floor < 2 else "denoised"
 
 
+def loose_fit(dictionary: Dictionary, floor: float = 1.0) -> tuple[Fitter, Objective]:
+    """A fit that takes up all that tissue can explain, before anything is known of the tissue.
+
+    Its priors of dispersion are wide, fibres come cheap, and b=0 is ignored.
+    """
+    usual = default_tissue(dictionary)
+    wide = replace(usual, anisotropy_sd=CONSTANTS.widest_anisotropy / 2)
+    changes = {"dispersion_sd": CONSTANTS.widest_anisotropy, "s0_error": 1, "margin": 0}
+    objective = make_objective(wide, CONSTANTS.initial_cost, **changes)
+    return Fitter(dictionary, wide, floor), objective
+
+
 def estimate_noise(
     voxels: Voxels,
     dictionary: Dictionary,
@@ -55,73 +67,73 @@ def estimate_noise(
     kind: str = "auto",
     sigma: np.ndarray | None = None,
     threads: int = 1,
+    is_rough: bool = False,
 ) -> Noise:
     """Estimate what the `Noise.kind` and the (n,) ``sigma`` leave open.
 
-    Each round chooses the voxels' models at the last round's level, and measures what is left.
+    Each round fits a sample at the last round's level, and smooths the variance of its residuals.
+    The first level is too low on purpose: one that is too high hides crossings, whose misfit then
+    keeps it high. A rough estimate ends a round earlier.
     """
-    fitter = Fitter(dictionary, default_grey(dictionary), 1.0, LOOSE, _RULES)
-    is_given = sigma is not None
-    for count in _SAMPLES:
-        sample = spread_sample(voxels, count)
-        signal, s0 = voxels.signal[sample], voxels.s0[sample].astype(float)
-        field = VarianceField(voxels, sample)
-        is_guess = sigma is None
-        if sigma is None:
-            sigma = _smooth(field, s0, *_linear_residuals(signal, fitter.design.subspace))
-        noise = relative_noise(sigma[sample], s0)
-        if count < _SAMPLES[-1]:
-            fitter = replace(fitter, floor=_choose_floor(fitter, signal, noise, kind, threads))
-        if is_given:
+    sample = Sample(voxels, _FEW, threads)
+    floors = _floors(sample.signal, kind)
+    fitter, objective = loose_fit(dictionary, min(floors, key=lambda floor: abs(floor - 1)))
+    if sigma is not None:
+        floor = _likeliest_floor(sample, fitter, objective, sample.noise(sigma), floors)
+        return Noise(np.asarray(sigma, np.float32), floor)
+    sigma = _smooth(voxels, sample, *_linear_residuals(sample.signal, fitter.design.subspace)) / 2
+
+    def improve(sample: Sample, sigma: np.ndarray) -> np.ndarray:
+        residuals = _fitted_residuals(sample, fitter, objective, sample.noise(sigma))
+        return _smooth(voxels, sample, *residuals)
+
+    sigma = improve(sample, improve(sample, sigma))
+    for _ in range(2):  # under a wrong floor the level is too high, and the floor is a multiple
+        floor = _likeliest_floor(sample, fitter, objective, sample.noise(sigma), floors)
+        if floor == fitter.floor:
             break
-        last, sigma = sigma, _smooth(field, s0, *_fitted_residuals(fitter, signal, noise, threads))
-        if is_guess and signal.shape[1] < _SHORT and np.median(sigma / last) > _STUCK:
-            # Too high a guess hides crossings, whose misfit then raises the level further.
-            sigma = _smooth(field, s0, *_fitted_residuals(fitter, signal, noise / 2, threads))
-    return Noise(np.asarray(sigma, np.float32), fitter.floor)
+        fitter = replace(fitter, floor=floor)
+        sigma = improve(sample, sigma)
+    return Noise(sigma if is_rough else improve(Sample(voxels, _MANY, threads), sigma), floor)
 
 
-def _choose_floor(
-    fitter: Fitter, signal: np.ndarray, noise: np.ndarray, kind: str, threads: int
+def _floors(signal: np.ndarray, kind: str) -> tuple[float, ...]:
+    """The floors that this kind of noise may have, a magnitude's first."""
+    low = 0.0 if np.any(signal < 0, axis=1).mean() > 0.02 else _CLIPPED
+    kinds = {"real": (low,), "magnitude": (1.0,), "auto": (1.0, low, *_HIGHER_FLOORS)}
+    return kinds.get(kind, (1.0, *_HIGHER_FLOORS))
+
+
+def _likeliest_floor(
+    sample: Sample, fitter: Fitter, objective: Objective, noise: np.ndarray, floors: tuple
 ) -> float:
-    """A magnitude's floor, unless another fits clearly better.
-
-    A floor that is too high cannot be fitted at all, while one that is too low passes for a little
-    grey matter. So a lower one has more to prove.
-    """
-    # Removing the Rician bias clips the data at zero, which leaves a low floor.
-    lower = (0.0,) if np.mean(signal < 0) > _FEW_NEGATIVES else (0.5,)
-    if kind in ("magnitude", "real"):
-        return lower[0] if kind == "real" else 1.0
-    volumes = signal.shape[1]
-
-    def cost(floor: float) -> float:
-        models = replace(fitter, floor=floor).fit_sample(signal, noise, threads)
-        return float(np.minimum(models.heads[:, :, SCORE].min(axis=1), 10 * volumes).mean())
-
-    costs = {1.0: (plain := cost(1.0))}
-    searches = (
-        [(lower, 0.5 + 0.02 * volumes), (_HIGHER_FLOORS, 0.3)]
-        if kind == "auto"
-        else [(_HIGHER_FLOORS, 0.0)]
-    )
-    for floors, handicap in searches:
-        for floor in floors:
-            if (found := cost(floor)) > plain + 0.3:
-                break
-            costs[floor] = found + handicap
-    return min(costs, key=costs.__getitem__)
+    """A magnitude's floor, unless another has clearly more evidence."""
+    if len(floors) == 1:
+        return floors[0]
+    costs: dict[float, float] = {}
+    for floor in floors:
+        models = sample.fit(replace(fitter, floor=floor), objective, noise)
+        costs[floor] = models.heads[:, :, NEG2_LOG_EVIDENCE].min(axis=1).mean(dtype=float)
+        if floor > 1 and costs[floor] > costs[1]:
+            break
+    return min(costs, key=lambda floor: costs[floor] + CONSTANTS.floor_margin * (floor != 1))
 
 
 def _smooth(
-    field: VarianceField, s0: np.ndarray, variances: np.ndarray, freedom: np.ndarray
+    voxels: Voxels, sample: Sample, variances: np.ndarray, freedom: np.ndarray
 ) -> np.ndarray:
+    """The (n,) sigma, from a sample's chi²-distributed variances of S/S0, by Fisher scoring."""
+    s0 = sample.s0.astype(float)
     variances = np.maximum(variances * s0**2, (_LEAST_NOISE * np.median(s0)) ** 2)
-    if freedom.max() < _FEW_VOLUMES - 1:
-        # With so few volumes, the misfit of a crossing passes for noise and could empty every
-        # voxel. No voxel may then claim more noise than a poor scan has.
-        variances = np.minimum(variances, (np.median(s0) / _POOR_SNR) ** 2)
-    return np.sqrt(field.fit(variances, freedom))
+    basis = FieldBasis(voxels, sample.rows, CONSTANTS.field_length, CONSTANTS.field_sd)
+    logs = np.full(len(variances), np.log(np.median(variances)))
+    ceiling = 1 + 4 * np.sqrt(2 / freedom)  # an artefact must not raise its surroundings
+    trusted = basis.terms.T * (freedom / 2)
+    inverse = np.linalg.inv(trusted @ basis.terms + np.diag(basis.precision))
+    for _ in range(6):
+        weights = inverse @ (trusted @ (logs + np.minimum(variances / np.exp(logs), ceiling) - 1))
+        logs = basis.terms @ weights
+    return basis.field(weights / 2).at(voxels)
 
 
 def _linear_residuals(signal: np.ndarray, subspace: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,17 +146,27 @@ def _linear_residuals(signal: np.ndarray, subspace: np.ndarray) -> tuple[np.ndar
 
 
 def _fitted_residuals(
-    fitter: Fitter, signal: np.ndarray, noise: np.ndarray, threads: int
+    sample: Sample, fitter: Fitter, objective: Objective, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each voxel's variance about its best model at this noise level, and degrees of freedom."""
-    models, scheme = fitter.fit_sample(signal, noise, threads), fitter.dictionary.scheme
-    best = best_models(models)
-    used = _FREEDOM_PER_FIBRE + best.records[:, LEARNT] + 2 * best.records[:, LEARNT + 1]
-    freedom = np.maximum(len(scheme) - 1 - sum_by_voxel(used, best.counts), 1).astype(float)
+    """Each voxel's variance about its models at this noise level, and its degrees of freedom.
+
+    A fibre takes up nearly three of them, and its dispersions as far as the data determined them.
+    """
+    models, scheme = sample.fit(fitter, objective, noise), fitter.dictionary.scheme
+    chances = model_probabilities(models)
+    used = (
+        CONSTANTS.fibre_freedom
+        + models.fibres[:, :, DETERMINED]
+        + 2 * models.fibres[:, :, DETERMINED + 1]
+    )
+    measured = len(scheme) - (0 if sample.missing is None else sample.missing.sum(axis=1))
+    freedom = np.maximum(measured - 1 - np.sum(chances[:, COUNT_OF_SLOT] * used, axis=1), 1)
     some = slice(None, None, -(-len(scheme) // 16))  # enough volumes for a mean
-    lobes = read_lobes(models, fitter.design.compartments)
-    table = scheme.bvals[some], scheme.directions[some]
-    amplitudes = predict_lobes(lobes, fitter.dictionary, fitter.grey, *table)
-    floors = np.maximum(fitter.floor * noise, 1e-6)[:, None]
-    share = variance_share(amplitudes, floors).mean(axis=1)
-    return best.heads[:, SQUARES] / share / freedom, freedom
+    lobes, table = (
+        read_lobes(models, fitter.design.compartments, fitter.tissue),
+        scheme.directions[some],
+    )
+    amplitudes = predict_lobes(lobes, fitter.dictionary, fitter.tissue, scheme.bvals[some], table)
+    share = variance_share(amplitudes, np.maximum(fitter.floor * noise, 1e-6)[:, None]).mean(axis=1)
+    squares = np.sum(chances * models.heads[:, :, SQUARES], axis=1, dtype=float)
+    return squares / share / freedom, freedom.astype(float)

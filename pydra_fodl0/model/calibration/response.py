@@ -1,54 +1,15 @@
-"""The signal of a single fibre: an axially symmetric tensor for each shell."""
-
-from dataclasses import dataclass
+"""Fit the signal of a single fibre: an axially symmetric tensor for each shell."""
 
 import numpy as np
 
-from pydra_fodl0.errors import InputError
+from pydra_fodl0.findings import WARNING, Finding
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.rician import rician_mean, variance_share
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.model.signal.tensor import decompose, fit_tensors
 
 _ROUNDS = 8
 _NO_FLOOR = 1e-6
-_HIGHER_FLOORS = (2.0, 3.0, 4.5)  # in units of the error of a fit with no floor
-_TO_LOWER, _TO_RAISE = 1.04, 1.09  # how much better another floor must fit
-
-
-@dataclass(frozen=True, eq=False)
-class Response:
-    """S/S0 = exp(-b (radial + (axial - radial) cos²)), with diffusivities for each shell."""
-
-    bvals: np.ndarray
-    """(shells,) in s/mm², rising."""
-    axial: np.ndarray
-    """(shells,) diffusivity along the fibre, in mm²/s."""
-    radial: np.ndarray
-    """(shells,) diffusivity across it."""
-    s0: float
-    """The unweighted signal of the voxels it came from, in the scan's units."""
-
-    def __post_init__(self) -> None:
-        for name in ("bvals", "axial", "radial"):
-            object.__setattr__(self, name, np.array(getattr(self, name), dtype=float, ndmin=1))
-        if not (self.bvals.shape == self.axial.shape == self.radial.shape == (self.bvals.size,)):
-            raise InputError("A response needs one axial and one radial diffusivity a b-value.")
-        if not (self.bvals.size and np.all(np.diff(self.bvals, prepend=0) > 0)):
-            raise InputError(f"A response needs positive, rising b-values, not {self.bvals}.")
-        if not np.all((self.radial >= 0) & (self.radial < self.axial) & (self.axial < 0.1)):
-            raise InputError(
-                "A response needs 0 <= radial < axial, in mm²/s (about 0.0003 and 0.0017), "
-                f"not {self.radial} and {self.axial}."
-            )
-
-    def diffusivities(self, bvals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Axial and radial diffusivity at any b: linear between shells, constant beyond them."""
-        return np.interp(bvals, self.bvals, self.axial), np.interp(bvals, self.bvals, self.radial)
-
-    def signal(self, bvals: np.ndarray, cosines: np.ndarray) -> np.ndarray:
-        """S/S0 for b-values and cosines between gradient and fibre, which broadcast."""
-        axial, radial = self.diffusivities(bvals)
-        return np.exp(-np.asarray(bvals) * (radial + (axial - radial) * np.square(cosines)))
 
 
 def check_response(response: Response, scheme: Scheme) -> list[str]:
@@ -57,41 +18,23 @@ def check_response(response: Response, scheme: Scheme) -> list[str]:
     outside = [f"{b:.0f}" for b in scheme.shells if not low <= b <= high]
     if not outside:
         return []
-    return [
+    message = (
         f"The response was made at b = {', '.join(f'{b:.0f}' for b in response.bvals)} and is "
         f"extrapolated to b = {', '.join(outside)}, where a poor fit gives false fibres. Give "
         "a response for every shell, fit only its shells with --shells, or leave it out."
-    ]
+    )
+    return [Finding("response-extrapolated", WARNING, message)]
 
 
 def fit_response(
-    signal: np.ndarray, s0: np.ndarray, scheme: Scheme, kind: str = "magnitude"
+    signal: np.ndarray, s0: np.ndarray, scheme: Scheme, floor: float | None = None
 ) -> Response:
-    """Fit one response to (n, m) S/S0 of single-fibre voxels, under their `kind` of noise floor.
+    """Fit one response to (n, m) S/S0 of single-fibre voxels, under a Rician noise floor.
 
     A floor flattens the signal along the fibre, which a log-linear fit would take for a low axial
-    diffusivity. In magnitudes its height is the residuals' sigma. Another height is taken only if
-    it fits clearly better.
+    diffusivity. Its sigma over S0 is ``floor``, or by default that of the residuals.
     """
-    if kind == "magnitude":
-        return _fit_under_floor(signal, s0, scheme, None)[0]
-    real, error = _fit_under_floor(signal, s0, scheme, _NO_FLOOR)
-    if kind == "real":
-        return real
-    response, plain = _fit_under_floor(signal, s0, scheme, None)
-    options = [(plain, response)] + [(_TO_LOWER * error, real)] * (kind == "auto")
-    for height in _HIGHER_FLOORS:
-        response, raised = _fit_under_floor(signal, s0, scheme, height * error)
-        if raised > plain:
-            break
-        options.append((_TO_RAISE * raised if kind == "auto" else raised, response))
-    return min(options, key=lambda option: option[0])[1]
-
-
-def _fit_under_floor(
-    signal: np.ndarray, s0: np.ndarray, scheme: Scheme, floor: float | None
-) -> tuple[Response, float]:
-    """The response and its RMS error, for a floor of this sigma, or else of the residuals'."""
+    floor = None if floor is None else max(floor, _NO_FLOOR)
     values, axes = decompose(fit_tensors(signal, scheme))
     shells = len(scheme.shells)
     radial = np.full(shells, max(np.median(values[:, 1:]), 1e-6))
@@ -113,8 +56,7 @@ def _fit_under_floor(
             radial[shell] = np.clip(radial[shell] + change[0], radial[shell] / 4, 1e-2)
             excess[shell] = np.clip(excess[shell] + change[1], excess[shell] / 2, 2 * excess[shell])
     axial = radial + np.clip(excess, 1e-7, 1e-2)
-    response = Response(scheme.shells, axial, radial, np.median(s0).item())
-    return response, _noise_level(signal, expected, np.ones(1))
+    return Response(scheme.shells, axial, radial, np.median(s0).item())
 
 
 def _noise_level(signal: np.ndarray, expected: np.ndarray, share: np.ndarray) -> float:

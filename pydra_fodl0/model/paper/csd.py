@@ -10,10 +10,10 @@ from dipy.direction import peak_directions
 from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
 from dipy.reconst.shm import convert_sh_descoteaux_tournier
 
-from pydra_fodl0.model.calibration.dictionary import Dictionary
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.harmonics import sh_basis
 from pydra_fodl0.model.peaks import THRESHOLDS
+from pydra_fodl0.model.signal.dictionary import Dictionary
 from pydra_fodl0.model.signal.scheme import check_one_shell
 from pydra_fodl0.model.signal.sphere import half_sphere
 

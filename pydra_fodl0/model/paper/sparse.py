@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pydra_fodl0.model.calibration.dictionary import Dictionary
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.compute.jit import kernel, step
 from pydra_fodl0.model.paper.solver import Solver, correlate, make_solver, reweighted_l1
+from pydra_fodl0.model.signal.dictionary import Dictionary
 
 _ROUNDS = 20
 

@@ -1,21 +1,24 @@
 """The kernel that fits models, behind a plain function on blocks of voxels."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from pydra_fodl0.model.calibration.dictionary import Dictionary
 from pydra_fodl0.model.compute.jit import kernel_input, scratch
 from pydra_fodl0.model.compute.lanes import WIDTH
-from pydra_fodl0.model.compute.threads import map_blocks
-from pydra_fodl0.model.refined.layout import MAX_FIBRES, Models, no_proposals, unfitted
-from pydra_fodl0.model.refined.rules import Rules, Shapes
+from pydra_fodl0.model.constants import CONSTANTS
+from pydra_fodl0.model.refined.definition import isotropic_signals
+from pydra_fodl0.model.refined.layout import MAX_PEAKS, Models, Objective, unfitted, uniform_prior
 from pydra_fodl0.model.refined.voxel.condensing import Condensed, condense
 from pydra_fodl0.model.refined.voxel.design import FEATURES, Design, make_design, make_workspace
 from pydra_fodl0.model.refined.voxel.models import Block, fit_models
+from pydra_fodl0.model.signal.dictionary import Dictionary
+from pydra_fodl0.model.signal.response import Tissue
+from pydra_fodl0.model.signal.voxels import Voxels
 
-_SAMPLE_BLOCK = 256
+_STEPS, _MARGIN = 5, 4.0  # see `Objective`
 
 
 def relative_noise(sigma: np.ndarray, s0: np.ndarray) -> np.ndarray:
@@ -28,85 +31,105 @@ def quiet_level(noise: np.ndarray) -> float:
     return float(2 ** (np.round(4 * np.log2(np.quantile(noise, 0.25))) / 4))
 
 
+def missing_of(voxels: Voxels, rows: slice | np.ndarray) -> np.ndarray | None:
+    """(rows, m) bool, or None if the scan lacks no measurement."""
+    return None if voxels.missing is None else voxels.is_missing(rows)
+
+
+def make_objective(tissue: Tissue, fibre_cost: float, **changes: float) -> Objective:
+    """The objective with this l0 penalty, for a fit from scratch, but for any ``changes``."""
+    known = vars(CONSTANTS) | vars(tissue) | {"fibre_cost": fibre_cost}
+    known["largest_cosine"] = math.cos(math.radians(CONSTANTS.separation))
+    known |= {
+        "most_fibres": MAX_PEAKS,
+        "margin": _MARGIN,
+        "steps": _STEPS,
+        "is_revision": False,
+    } | changes
+    kinds = Objective.__annotations__  # the kernels are compiled for exactly these
+    return Objective(*(kind(known[name]) for name, kind in kinds.items()))
+
+
 @dataclass(frozen=True, eq=False)
 class Fitter:
     """Holds what the blocks share. Any number of threads may use one."""
 
     dictionary: Dictionary
-    grey: np.ndarray
-    """Grey matter's diffusivity on each shell."""
+    tissue: Tissue
     floor: float = 1.0
     """The sigma of the noise floor, over that of the noise."""
-    shapes: Shapes = field(default_factory=Shapes)
-    rules: Rules = field(default_factory=Rules)
     quiet: float = 0.0
     """The `quiet_level`, which says how far the directions may be condensed."""
 
     @property
     def design(self) -> Design:
         """Of all the volumes."""
-        return _design(self.dictionary, tuple(self.grey), 0.0)[0]
+        return _design(self.dictionary, self.tissue.bvals, self.tissue.grey, 0.0)[0]
 
     def fit(
         self,
+        objective: Objective,
         signal: np.ndarray,
         noise: np.ndarray,
         *,
+        missing: np.ndarray | None = None,
         pooled: tuple[np.ndarray, np.ndarray] | None = None,
-        proposals: np.ndarray | None = None,
+        prior: np.ndarray | None = None,
         models: Models | None = None,
     ) -> Models:
         """The models of (n, m) S/S0, whose voxels have this `relative_noise`.
 
-        A ``pooled`` signal, with its variance, is fitted in their place. Given ``models`` serve as
-        starts, and are overwritten.
+        Args:
+            missing: (n, m) bool, the measurements to leave out.
+            pooled: A signal and its (n,) variance, to fit in the place of the voxels' own.
+            prior: The components of the spatial prior.
+            models: They serve as starts, and are overwritten.
         """
-        n, signal = len(signal), kernel_input(signal)
-        design, few = _design(self.dictionary, tuple(self.grey), self.quiet)
-        models = unfitted(n) if models is None else models
+        models = unfitted(len(signal)) if models is None else models
+        prior = uniform_prior(len(signal)) if prior is None else prior
+        signal = kernel_input(signal)
         fitted, variance = pooled or (signal, noise**2)
-        distinct = (fitted, signal) if pooled else (signal,)
-        pairs = [few.apply(s) if few else (s, scratch(n, np.float32)) for s in distinct]
+        arrays = fitted, signal, noise * np.float32(self.floor), variance, prior
+        if missing is None or not missing.any():
+            self._fit(objective, self.quiet, models, *arrays)
+            return models
+        # Stand-ins need every volume, so a voxel that lacks one is fitted on those it has.
+        arrays = np.where(missing, np.float32(np.nan), fitted), *arrays[1:]
+        lacking = np.count_nonzero(missing, axis=1) > 0
+        for rows, quiet in (~lacking, self.quiet), (lacking, 0.0):
+            if rows.any():
+                self._fit(objective, quiet, part := models.rows(rows), *(a[rows] for a in arrays))
+                models.heads[rows], models.fibres[rows] = part
+        return models
+
+    def _fit(self, objective: Objective, quiet: float, models: Models, *arrays: np.ndarray) -> None:
+        fitted, own, floor, variance, prior = map(kernel_input, arrays)
+        design, few = _design(self.dictionary, self.tissue.bvals, self.tissue.grey, quiet)
+        distinct = (own,) if fitted is own else (fitted, own)
+        pairs = [few.apply(s) if few else (s, scratch(len(s), np.float32)) for s in distinct]
         block = Block(
             signal=pairs[0][0],
             measured=pairs[-1][0],
             rest=(pairs[0][1], pairs[-1][1]),
-            floor=noise * np.float32(self.floor),
+            floor=floor,
             variance=variance,
-            proposals=no_proposals(n) if proposals is None else proposals,
-            features=scratch((n, FEATURES), np.float32),
-            queue=np.zeros(n + WIDTH, np.int64),
+            components=prior,
+            features=scratch((len(own), FEATURES), np.float32),
+            queue=np.zeros(len(own) + WIDTH, np.int64),
         )
-        # A fibre has three parameters that no prior holds, and the isotropic level takes one more.
-        most = min(self.rules.most_fibres, MAX_FIBRES, (signal.shape[1] - 1) // 3)
-        rules = self.rules._replace(most_fibres=most)
-        fit_models(design, rules, self.shapes, make_workspace(design), block, models)
-        return models
-
-    def fit_sample(
-        self,
-        signal: np.ndarray,
-        noise: np.ndarray,
-        threads: int,
-        *,
-        pooled: tuple[np.ndarray, np.ndarray] | None = None,
-        models: Models | None = None,
-    ) -> Models:
-        """`fit`, for the few voxels that a calibration looks at, shared among the threads."""
-        whole = unfitted(len(signal)) if models is None else models
-
-        def fit_block(first: int, last: int) -> None:
-            rows = slice(first, last)
-            part = None if pooled is None else (pooled[0][rows], pooled[1][rows])
-            self.fit(signal[rows], noise[rows], pooled=part, models=whole.rows(rows))
-
-        map_blocks(fit_block, len(signal), _SAMPLE_BLOCK, threads)
-        return whole
+        most = min(objective.most_fibres, self.dictionary.scheme.most_fibres)
+        objective = objective._replace(most_fibres=most)
+        fit_models(design, objective, make_workspace(design), block, models)
 
 
 @lru_cache(maxsize=16)  # DIPY asks for one voxel at a time
 def _design(
-    dictionary: Dictionary, grey: tuple[float, ...], quiet: float
+    dictionary: Dictionary, bvals: tuple[float, ...], grey: tuple[float, ...], quiet: float
 ) -> tuple[Design, Condensed | None]:
-    few = condense(dictionary, quiet) if quiet else None
-    return make_design(dictionary, np.array(grey), few), few
+    few = _condense(dictionary, quiet) if quiet else None
+    rows = np.r_[0, (few or dictionary).scheme.bvals]
+    isotropic = isotropic_signals(dictionary, Tissue(bvals, grey), rows)
+    return make_design(dictionary, isotropic, few), few
+
+
+_condense = lru_cache(maxsize=4)(condense)

@@ -1,4 +1,4 @@
-"""The FOD of the refined method: each lobe is as wide as its fibre's spread and doubt make it."""
+"""The FOD of the refined method: a lobe for each fibre, as wide as its posterior."""
 
 import numpy as np
 
@@ -18,17 +18,17 @@ from pydra_fodl0.model.compute.lanes import (
 from pydra_fodl0.model.compute.threads import map_blocks
 
 _BLOCK = 8192
-_HELD = 0.013  # the narrowest lobe is a blur already, which stands for this much variance
 _AXIS, _FAN, _VARIANCE, _DENSITY, _FIELDS = 0, 3, 6, 7, 8
 _BINOMIAL = (1 / 16, 4 / 16, 6 / 16, 4 / 16, 1 / 16)  # a Gaussian, at steps of one deviation
 
 
 def draw_lobes(
-    lobes: Lobes, factors: np.ndarray, terms: np.ndarray, fod: np.ndarray, threads: int
+    lobes: Lobes, factors: np.ndarray, terms: np.ndarray, held: float, fod: np.ndarray, threads: int
 ) -> None:
     """Add to (n, c) harmonics a lobe for each fibre, whose integral is its density.
 
     ``factors`` give the narrowest lobe, by even degree, and ``terms`` are the basis's recurrence.
+    That lobe is a blur already, which stands for the variance ``held``.
     """
     offsets = np.concatenate([[0], np.cumsum(lobes.counts, dtype=np.int64)])
     factors, terms = kernel_input(factors), kernel_input(terms)
@@ -36,7 +36,7 @@ def draw_lobes(
     def draw(first: int, last: int) -> None:
         some = slice(offsets[first], offsets[last])
         owners = np.repeat(np.arange(first, last), lobes.counts[first:last])
-        variances = np.maximum(np.maximum(lobes.spreads[some], 0) + lobes.doubts[some] - _HELD, 0)
+        variances = np.maximum(np.maximum(lobes.spreads[some], 0) + lobes.doubts[some] - held, 0)
         densities = lobes.densities[some]
         table = kernel_input(np.c_[lobes.axes[some], lobes.fans[some], variances, densities])
         _draw(table, owners, factors, terms, lane_scratch(_FIELDS), lane_scratch(fod.shape[1]), fod)

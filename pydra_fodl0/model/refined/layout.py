@@ -1,4 +1,4 @@
-"""Where the refined method keeps a voxel's models.
+"""Where the refined method keeps a voxel's models, and the constants of their objective.
 
 A voxel has five models, of zero to four fibres. Each is a head and a record for each fibre. While
 it is being fitted it is a "point": an array with the fibres in its first rows and the head last.
@@ -11,37 +11,55 @@ import numpy as np
 from pydra_fodl0.model.compute.jit import scratch, step
 
 MAX_PEAKS = 3
-MAX_FIBRES = HEAD = 4  # only neighbours can propose a fourth, and it goes into the FOD alone
+MAX_FIBRES = HEAD = 4  # only the spatial prior can support a fourth, and it is in the FOD alone
 
-# A fibre. Its directions have a Gaussian spread about the axis: SPREAD is the variance that they
-# have every way, and FAN, as (cos, sin) of twice its angle from the tangent, is half of what they
-# have beyond that in one plane. Variances are in squared sines of angles.
-AXIS, TANGENT, SPREAD, FAN, FRACTION = 0, 3, 6, 7, 9
+# A fibre. Its directions are Gaussian about the axis, with variances in squared sines of angles.
+# DISPERSION is the variance that they have every way. ANISOTROPY is half of what they have beyond
+# that in one plane, times the cosine and the sine of twice that plane's angle from the tangent.
+AXIS, TANGENT, DISPERSION, ANISOTROPY, FRACTION = 0, 3, 6, 7, 9
 PARAMETERS = 10
-DOUBT = 10  # the larger and the smaller posterior variance of the axis
-LEARNT = 12  # the shares of the spread's and of the fan's prior variance that the data removed
-SCATTER = 14  # the variance of the neighbours' directions, if they proposed it; else zero
-RECORD = 15
+AXIS_VARIANCE = 10  # the larger and the smaller posterior variance of the axis
+DETERMINED = 12  # the shares of the two dispersions' prior variances that the data removed
+RECORD = 14
 
-# What the neighbours propose for a fibre. In a point it follows the fibre's record.
-GUESS, PRECISION, BONUS, LIKELY_FRACTION, FRACTION_PRECISION, LIKELY_SPREAD = 0, 3, 4, 5, 6, 7
-EXPECTED = 8  # the fraction that it has, averaged over all the neighbours
-PROPOSAL = 9
-NO_BONUS = -60.0  # of a proposal that backs nothing
+# A component of the spatial prior. In a point it follows the record of the fibre that took it.
+# A voxel has one for each fibre. One more, at HEAD, is for the fraction of isotropic tissue.
+PRIOR_AXIS, AXIS_PRECISION, PRIOR_FRACTION, FRACTION_PRECISION = 0, 3, 4, 5
+LOG_RATIO = 6  # twice the log of its height over that of the uniform prior
+COMPONENT = 7
+ABSENT = -60.0  # the LOG_RATIO of an empty component
 
 # A head starts with the isotropic fractions, of which CSF is the last in use.
 COMPARTMENTS = 3
-SCORE = 3  # -2 log posterior; infinite if the model was not worth fitting
-VERDICT = 4  # the same, but infinite also if the fibres are too small or too close to be peaks
+NEG2_LOG_EVIDENCE = 3  # with the l0 prior; infinite if the model was not worth fitting
+AS_PEAKS = 4  # the same, but infinite also if the fibres are too small or too close to be peaks
 SQUARES = 5  # of the residuals of the voxel's own weighted volumes
-HOPE = 6  # the lowest score, before its penalty, that one more fibre could reach
+LOWER_BOUND = 6  # of NEG2_LOG_EVIDENCE with one more fibre, before that fibre's own prior
 HEAD_SIZE = 7
 
-# What a voxel tells its neighbours of each fibre of its best model. It starts with the axis.
-TOLD_FRACTION, TOLD_SPREAD, TOLD_DOUBT, TOLD_BELIEF = 3, 4, 5, 6
-TOLD = 7
-
 COUNT_OF_SLOT = np.repeat(np.arange(MAX_FIBRES + 1), np.arange(MAX_FIBRES + 1))
+
+
+class Objective(NamedTuple):
+    """What the kernels need of `Constants` and `Tissue`, under the same names, and the search."""
+
+    dispersion_sd: float
+    anisotropy_sd: float
+    least_dispersion: float
+    most_dispersion: float
+    model_error: float
+    s0_error: float
+    most_overfill: float
+    tail: float
+    fibre_cost: float
+    occam: float
+    least_fraction: float
+    least_share: float
+    largest_cosine: float  # between two peaks
+    most_fibres: int
+    margin: float  # a model is fitted only if it might win by this much
+    steps: int  # of Levenberg-Marquardt
+    is_revision: bool  # whether only the spatial prior has changed since the last fit
 
 
 class Models(NamedTuple):
@@ -50,8 +68,8 @@ class Models(NamedTuple):
     heads: np.ndarray  # (n, 5, HEAD_SIZE)
     fibres: np.ndarray  # (n, 10, RECORD); `COUNT_OF_SLOT` says which model each is in
 
-    def rows(self, rows: slice) -> "Models":
-        """A view of some voxels."""
+    def rows(self, rows: slice | np.ndarray) -> "Models":
+        """Some voxels: a view for a slice, and a copy for indices."""
         return Models(self.heads[rows], self.fibres[rows])
 
 
@@ -61,15 +79,15 @@ def first_slot(fibres: int) -> int:
     return fibres * (fibres - 1) // 2
 
 
-def no_proposals(n: int) -> np.ndarray:
-    """(n, MAX_FIBRES, PROPOSAL) that back nothing."""
-    proposals = scratch((n, MAX_FIBRES, PROPOSAL), np.float32)
-    proposals[:, :, BONUS] = NO_BONUS
-    return proposals
+def uniform_prior(n: int) -> np.ndarray:
+    """(n, HEAD + 1, COMPONENT) a spatial prior whose components are all empty."""
+    components = scratch((n, HEAD + 1, COMPONENT), np.float32)
+    components[:, :, LOG_RATIO] = ABSENT
+    return components
 
 
 def unfitted(n: int) -> Models:
     """Room for n voxels."""
     heads = scratch((n, MAX_FIBRES + 1, HEAD_SIZE), np.float32)
-    heads[:, :, SCORE] = np.inf
+    heads[:, :, NEG2_LOG_EVIDENCE] = np.inf
     return Models(heads, scratch((n, len(COUNT_OF_SLOT), RECORD), np.float32))

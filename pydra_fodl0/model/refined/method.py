@@ -1,31 +1,46 @@
 """The refined method on a run of voxels, with or without their neighbours."""
 
+import math
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pydra_fodl0.model.calibration.dictionary import Dictionary
 from pydra_fodl0.model.coefficients import Coefficients, concatenate
 from pydra_fodl0.model.compute.jit import scratch
 from pydra_fodl0.model.compute.threads import map_blocks
-from pydra_fodl0.model.refined import rules
-from pydra_fodl0.model.refined.fitter import Fitter, quiet_level, relative_noise
-from pydra_fodl0.model.refined.layout import MAX_FIBRES, TOLD, Models, unfitted
-from pydra_fodl0.model.refined.posterior import read_coefficients
+from pydra_fodl0.model.constants import CONSTANTS
+from pydra_fodl0.model.refined.fitter import (
+    Fitter,
+    make_objective,
+    missing_of,
+    quiet_level,
+    relative_noise,
+)
+from pydra_fodl0.model.refined.layout import MAX_FIBRES, MAX_PEAKS, Models, Objective, unfitted
+from pydra_fodl0.model.refined.posterior import PLAIN, Weighing, read_coefficients, tissue_shares
 from pydra_fodl0.model.refined.priors import Priors
-from pydra_fodl0.model.refined.spatial.carrying import carry_on
-from pydra_fodl0.model.refined.spatial.crowding import Crowds
 from pydra_fodl0.model.refined.spatial.neighbours import SIDES, make_grid, widen
-from pydra_fodl0.model.refined.spatial.pooling import pool, prepare_signals, weigh_neighbours
-from pydra_fodl0.model.refined.spatial.proposals import propose, tell
+from pydra_fodl0.model.refined.spatial.pooling import (
+    Likeness,
+    pool,
+    prepare_signals,
+    weigh_neighbours,
+)
+from pydra_fodl0.model.refined.spatial.prior import FIXEL, Continuity, list_fixels, spatial_prior
+from pydra_fodl0.model.signal.dictionary import Dictionary
 from pydra_fodl0.model.signal.voxels import Voxels
 
 Progress = Callable[[int], object]
 
 _BLOCK = 2048
-_HALO = 3  # slices: two rounds of proposals, from fits whose pooling looks one voxel out
+_HALO = 3  # slices: two refits, each under a prior from next door, and the initial fit's pooling
+
+
+def likeness_of(correlation: float) -> Likeness:
+    """For a scan whose neighbours' errors have this correlation."""
+    return Likeness(CONSTANTS.along, CONSTANTS.variation, CONSTANTS.unlike, float(correlation))
 
 
 class Refined:
@@ -35,25 +50,18 @@ class Refined:
         self, voxels: Voxels, dictionary: Dictionary, sigma: np.ndarray, priors: Priors, k: int
     ) -> None:
         self.voxels, self.priors, self.noise = voxels, priors, relative_noise(sigma, voxels.s0)
-        self._fitter = Fitter(
-            dictionary, priors.grey, priors.floor, priors.shapes, quiet=quiet_level(self.noise)
-        )
-        self._crowds = Crowds(dictionary, priors.floor)
-        self._fitters = {
-            role: replace(
-                self._fitter, rules=rules.rules_for(role, k, priors.shares, priors.tangle)
-            )
-            for role in rules.ROLES
-        }
-
-    def fitter(self, role: str) -> Fitter:
-        """For one of the roles of `rules_for`."""
-        return self._fitters[role]
+        self.fitter = Fitter(dictionary, priors.tissue, priors.floor, quiet_level(self.noise))
+        self._brightness = voxels.s0 / priors.gain.at(voxels) if priors.gain else None
+        objective = partial(make_objective, priors.tissue, most_fibres=min(k, MAX_PEAKS))
+        self.alone = objective(CONSTANTS.fibre_cost)
+        self.initial = objective(CONSTANTS.initial_cost, steps=4)
+        self.refit = objective(CONSTANTS.fibre_cost, steps=2, most_fibres=min(k, MAX_FIBRES))
 
     def fit_alone(self, rows: slice) -> Coefficients:
         """Fit these voxels one by one."""
-        signal = self.voxels.signal[rows]
-        return self.read(rows, self.fitter("alone").fit(signal, self.noise[rows]), signal, signal)
+        signal, missing = self.voxels.signal[rows], missing_of(self.voxels, rows)
+        models = self.fitter.fit(self.alone, signal, self.noise[rows], missing=missing)
+        return self.read(rows, models, signal)
 
     def fit_together(self, span: range, threads: int, progress: Progress) -> Coefficients:
         """Fit the voxels in ``span``, and enough of those around them to leave no seam."""
@@ -65,43 +73,36 @@ class Refined:
         )
 
     def read(
-        self,
-        rows: slice,
-        models: Models,
-        signal: np.ndarray,
-        fitted: np.ndarray,
-        proposals: np.ndarray | None = None,
+        self, rows: slice, models: Models, signal: np.ndarray, weighing: Weighing = PLAIN
     ) -> Coefficients:
-        """The result of models that were ``fitted`` to a signal other than the voxels' own."""
-        brightness = np.ones(len(signal), np.float32)
-        if self.priors.gain is not None:
-            level = np.clip(signal.sum(axis=1) / np.maximum(fitted.sum(axis=1), 1e-6), 0.5, 2)
-            brightness = level * self.voxels.s0[rows] / self.priors.gain.at(self.voxels, rows)
-        compartments = self._fitter.design.compartments
-        found = read_coefficients(models, compartments, self.priors, signal, brightness)
-        if proposals is None or found.lobes is None:
-            return found
-        lobes = self._crowds.thicken(found.lobes, proposals, fitted, self.noise[rows], brightness)
-        return replace(found, lobes=carry_on(lobes, proposals, brightness))
+        """The result of the models of these voxels, whose own S/S0 is ``signal``."""
+        brightness = None if self._brightness is None else self._brightness[rows]
+        tissue, compartments = self.priors.tissue, self.fitter.design.compartments
+        return read_coefficients(models, compartments, tissue, signal, brightness, weighing)
 
 
 class _Slab:
-    """The passes of the spatial fit. Each reads what the last one told of a voxel's neighbours."""
+    """The passes of the spatial fit. Each reads the fixels that the last one found next door."""
 
     def __init__(self, method: Refined, low: int, high: int, threads: int) -> None:
-        voxels = method.voxels
+        voxels, c = method.voxels, CONSTANTS
         self.method, self.low, self.threads = method, low, threads
         self.grid = make_grid(voxels.positions[low:high], voxels.affine)
-        self.coherence = rules.coherence_for(method.priors.shared, method.priors.tangle)
-        self.noise, self.design = method.noise[low:high], method.fitter("alone").design
+        sine = math.sin(math.radians(c.separation))
+        self.continuity = Continuity(
+            c.along, c.across, sine, c.axis_sd, c.fraction_sd, c.isotropic_sd
+        )
+        self.weighing = Weighing(c.temperature, c.second_peak_cost, c.third_peak_cost)
+        self.noise, self.design = method.noise[low:high], method.fitter.design
         signal = _load_rows(voxels, low, high, threads)
-        self.signals = prepare_signals(self.design, signal, self.noise)
+        self.signals = prepare_signals(self.design, signal, voxels.s0[low:high], self.noise)
         self.weights = scratch((high - low, SIDES), np.float32)
         self.models = unfitted(high - low)
-        self.told = scratch((2, high - low, MAX_FIBRES, TOLD), np.float32)
+        self.fixels = scratch((2, high - low, MAX_FIBRES, FIXEL), np.float32)
+        self.isotropic = scratch(high - low, np.float32)
 
     def fit(self, wanted: range, progress: Progress) -> Coefficients:
-        """Scout on pooled signals, then twice confirm what the neighbours propose."""
+        """An initial fit of fully pooled signals, then two refits under the spatial prior."""
         near, reported = widen(self.grid, wanted), []
 
         def run(rows: range, function: Callable[[slice], Any]) -> list[Any]:
@@ -113,54 +114,48 @@ class _Slab:
 
             return map_blocks(run_block, len(rows), _BLOCK, self.threads)
 
-        run(widen(self.grid, near), self._scout)
-        run(near, self._relay)
+        run(widen(self.grid, near), self._fit_initial)
+        run(near, self._refit)
         parts = run(wanted, self._finish)
         progress(len(wanted) - sum(reported))
         return concatenate(parts)
 
-    def _scout(self, rows: slice) -> None:
-        self.weights[rows] = weigh_neighbours(
-            rows, self.grid, self.coherence, self.design, self.signals
-        )
-        self._fit(rows, "scout", 0.0, None)
-        tell(self.models.rows(rows), self.told[0, rows])
+    def _fit_initial(self, rows: slice) -> None:
+        likeness = likeness_of(self.method.priors.correlation)
+        self.weights[rows] = weigh_neighbours(rows, self.grid, likeness, self.design, self.signals)
+        self._fit(rows, self.method.initial, None)
+        list_fixels(self.models.rows(rows), self.signals.s0[rows], self.fixels[0, rows])
 
-    def _relay(self, rows: slice) -> None:
-        self._fit(rows, "confirm", self.coherence.own, self._proposals(rows, self.told[0]))
-        tell(self.models.rows(rows), self.told[1, rows])
+    def _refit(self, rows: slice) -> None:
+        """The initial fit blurs edges, so isotropic tissue gets its prior only from this one."""
+        s0, models = self.signals.s0, self.models.rows(rows)
+        prior = spatial_prior(rows, self.grid, self.continuity, s0, self.fixels[0], None)
+        self._fit(rows, self.method.refit, prior)
+        list_fixels(models, s0[rows], self.fixels[1, rows])
+        self.isotropic[rows] = tissue_shares(models, self.design.compartments, self.weighing)[:, 1]
 
     def _finish(self, rows: slice) -> Coefficients:
-        proposals = self._proposals(rows, self.told[1])
-        fitted = self._fit(rows, "confirm", self.coherence.own, proposals, is_revision=True)
-        place = slice(self.low + rows.start, self.low + rows.stop)
-        return self.method.read(
-            place, self.models.rows(rows), self.signals.signal[rows], fitted, proposals
-        )
+        found = self.signals.s0, self.fixels[1], self.isotropic
+        prior = spatial_prior(rows, self.grid, self.continuity, *found)
+        self._fit(rows, self.method.refit._replace(is_revision=True), prior)
+        signal = self.signals.signal[rows]
+        return self.method.read(self._in_scan(rows), self.models.rows(rows), signal, self.weighing)
 
-    def _proposals(self, rows: slice, told: np.ndarray) -> np.ndarray:
-        return propose(rows, self.grid, self.coherence, self.method.priors.shapes, told)
-
-    def _fit(
-        self,
-        rows: slice,
-        role: str,
-        own: float,
-        proposals: np.ndarray | None,
-        *,
-        is_revision: bool = False,
-    ) -> np.ndarray:
-        """Fit the models of ``rows``, and return the signal that they were fitted to."""
-        pooled = pool(rows, self.grid, self.signals, self.weights[rows], own, self.coherence.shared)
-        fitter = self.method.fitter(role)
-        replace(fitter, rules=fitter.rules._replace(is_revision=is_revision)).fit(
+    def _fit(self, rows: slice, objective: Objective, prior: np.ndarray | None) -> None:
+        method, correlation = self.method, float(self.method.priors.correlation)
+        changes = (0.0, 0.0) if prior is None else (CONSTANTS.variation, CONSTANTS.shape_change)
+        method.fitter.fit(
+            objective,
             self.signals.signal[rows],
             self.noise[rows],
-            pooled=pooled,
-            proposals=proposals,
+            missing=missing_of(method.voxels, self._in_scan(rows)),
+            pooled=pool(rows, self.grid, self.signals, self.weights[rows], correlation, changes),
+            prior=prior,
             models=self.models.rows(rows),
         )
-        return pooled[0]
+
+    def _in_scan(self, rows: slice) -> slice:
+        return slice(self.low + rows.start, self.low + rows.stop)
 
 
 def _load_rows(voxels: Voxels, low: int, high: int, threads: int) -> np.ndarray:

@@ -12,6 +12,13 @@ def rician_mean(amplitude: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
     return np.sqrt(amplitude**2 + sigma**2 * (2 - variance_share(amplitude, sigma)))
 
 
+def rician_slope(amplitude: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
+    """The derivative of `rician_mean` by the amplitude."""
+    ratio = np.square(amplitude / sigma)
+    fading = (LINEAR + 2 * QUADRATIC * ratio) / (1 + ratio * (LINEAR + QUADRATIC * ratio)) ** 2
+    return amplitude * (1 - EXCESS * fading) / rician_mean(amplitude, sigma)
+
+
 def variance_share(amplitude: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
     """The magnitude's variance over sigma²: 0.43 with no signal, one well above the floor."""
     ratio = np.square(amplitude / sigma)

@@ -9,6 +9,7 @@ from pydra_fodl0.errors import InputError
 
 _SHELL_GAP = 80.0  # s/mm²: a larger step between sorted b-values starts a new shell
 _BAND = 6
+_SAME_DIRECTION = np.cos(np.radians(5))
 _SHELL_WIDTH = 0.25  # of its mean b: a wider run of b-values is no shell, and is halved
 
 
@@ -40,6 +41,15 @@ class Scheme:
     def members(self) -> np.ndarray:
         """(m, shells) bool: whether each volume is on each shell."""
         return self.shell_of[:, None] == np.arange(len(self.shells))
+
+    @cached_property
+    def most_fibres(self) -> int:
+        """How many the directions can determine. Those within 5° of an earlier one are repeats.
+
+        A fibre has three parameters that no prior holds, and the isotropic level takes one more.
+        """
+        is_repeat = np.tril(np.abs(self.directions @ self.directions.T) > _SAME_DIRECTION, -1)
+        return max((int(np.count_nonzero(~is_repeat.any(axis=1))) - 1) // 3, 1)
 
     def matches(self, other: "Scheme") -> bool:
         """Whether both list the same measurements in the same order, to within rounding."""

@@ -28,11 +28,34 @@ def spread_sample(voxels: Voxels, count: int) -> np.ndarray:
     return np.sort(voxels.by_s0[ranks])
 
 
+def stable_sample(voxels: Voxels, count: int) -> np.ndarray:
+    """Rising indices of about ``count`` voxels, drawn by a hash of their places in the image.
+
+    A voxel's draw depends on no signal and on no other voxel, so a small change of the mask hardly
+    changes the sample. The hash is of the distances from the image's centre, in any order, which
+    no flip or permutation of the axes alters.
+    """
+    if len(voxels) <= count:
+        return np.arange(len(voxels))
+    keys = np.zeros(len(voxels), np.uint64)
+    for places, size in zip(voxels.positions.T, voxels.mask.shape, strict=True):
+        distances = np.abs(2 * np.arange(size) - size + 1) + (size << 16)
+        keys += _scramble(distances.astype(np.uint64))[places]
+    return np.flatnonzero(keys <= np.partition(keys, count - 1)[count - 1])
+
+
 def highest(values: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
     """The ``count`` indices in ``among`` with the highest values, highest first."""
     if len(among) > count:
         among = among[np.argpartition(-values[among], count)[:count]]
     return among[np.argsort(-values[among], kind="stable")]
+
+
+def _scramble(keys: np.ndarray) -> np.ndarray:
+    """SplitMix64's finaliser, on uint64."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        keys = (keys ^ keys >> np.uint64(shift)) * np.uint64(factor)
+    return keys ^ keys >> np.uint64(31)
 
 
 def _face_neighbours(mask: np.ndarray) -> np.ndarray:

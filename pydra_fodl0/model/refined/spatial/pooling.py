@@ -1,4 +1,8 @@
-"""Average each voxel's signal with those of the neighbours that differ from it by noise alone."""
+"""The pooled signal: each voxel's own, shrunk towards the mean of the neighbours that are like it.
+
+Signals are averaged in the scan's units and only then divided by the voxel's S0, so the result is
+linear in the tissue however bright a neighbour's fluid is.
+"""
 
 from typing import NamedTuple
 
@@ -6,51 +10,74 @@ import numpy as np
 
 from pydra_fodl0.model.compute.jit import kernel, kernel_input, scratch, single, step, unsigned
 from pydra_fodl0.model.compute.lanes import WIDTH, as_lanes, splat, total
-from pydra_fodl0.model.refined.rules import Coherence
 from pydra_fodl0.model.refined.spatial.neighbours import SIDES, Grid, neighbour
-from pydra_fodl0.model.refined.voxel.design import FEATURES, Design
+from pydra_fodl0.model.refined.voxel.design import FEATURES, ISOTROPIC, Design
 
 _GROUPS = FEATURES // WIDTH
-_REACH = 1.8  # of the weight by distance, in shortest voxel edges
+_NEGLIGIBLE = 0.02  # of the largest singular value
 
 
 class Signals(NamedTuple):
     """What pooling reads of every voxel of a grid, in float32."""
 
     signal: np.ndarray  # (n, m) S/S0
+    s0: np.ndarray  # (n,)
     features: np.ndarray  # (n, groups, WIDTH) its leading components, which hold little noise
     variance: np.ndarray  # (n,) of its noise
+    levels: np.ndarray  # (1 to 3, m) orthonormal: the signals that isotropic tissue can have
 
 
-def prepare_signals(design: Design, signal: np.ndarray, noise: np.ndarray) -> Signals:
+class Likeness(NamedTuple):
+    """Which neighbours are pooled. `Constants` explains the first three."""
+
+    along: float
+    variation: float
+    unlike: float
+    correlation: float  # between the errors of neighbours
+
+
+def prepare_signals(
+    design: Design, signal: np.ndarray, s0: np.ndarray, noise: np.ndarray
+) -> Signals:
     """``noise`` is (n,) sigma over S0."""
     features = scratch((len(signal), _GROUPS, WIDTH), np.float32)
-    signals = Signals(kernel_input(signal), features, noise**2)
+    _, sizes, levels = np.linalg.svd(design.rows[1:, ISOTROPIC:].T, full_matrices=False)
+    levels = kernel_input(levels[sizes > _NEGLIGIBLE * sizes[0]])
+    signals = Signals(kernel_input(signal), kernel_input(s0), features, noise**2, levels)
     _project(design.subspace.reshape(-1, _GROUPS, WIDTH), signals.signal, features)
     return signals
 
 
 def weigh_neighbours(
-    rows: slice, grid: Grid, coherence: Coherence, design: Design, signals: Signals
+    rows: slice, grid: Grid, likeness: Likeness, design: Design, signals: Signals
 ) -> np.ndarray:
     """(rows, SIDES) how much each neighbour counts, where the voxel itself counts as one."""
     weights = scratch((rows.stop - rows.start, SIDES), np.float32)
-    nearness = kernel_input(1 / (1 + (np.sum(grid.offsets**2, axis=1) - 1) / _REACH**2))
+    nearness = kernel_input(np.exp((1 - np.sum(grid.offsets**2, axis=1)) / (2 * likeness.along**2)))
     power = design.power.reshape(_GROUPS, WIDTH)
-    _weigh(rows.start, grid, coherence, power, design.n_b0, signals, nearness, weights)
+    _weigh(rows.start, grid, likeness, power, signals, nearness, weights)
     return weights
 
 
 def pool(
-    rows: slice, grid: Grid, signals: Signals, weights: np.ndarray, own: float, shared: float
+    rows: slice,
+    grid: Grid,
+    signals: Signals,
+    weights: np.ndarray,
+    correlation: float,
+    changes: tuple[float, float] = (0.0, 0.0),
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The signal of ``rows``, pooled by their ``weights``, and its variance.
+    """The posterior mean of the signal of ``rows`` given their neighbours', and its variance.
 
-    The share ``own`` of it is reserved for the voxel itself; more, if errors are ``shared``.
+    A voxel's true signal differs from their mean by ``changes`` times its norm. The first is for
+    the components that set the density: the isotropic levels, and the size of the neighbours'
+    anisotropy. The second is for all others, which set the shape of the FOD. Only noise that is
+    not correlated between neighbours averages out, and the more there is, the more is pooled.
     """
-    count, own = len(weights), 1 - (1 - own) * (1 - min(shared, 0.5))
-    pooled = scratch((count, signals.signal.shape[1]), np.float32), scratch(count, np.float32)
-    _pool(rows.start, grid, signals, weights, own, shared, *pooled)
+    count, volumes = len(weights), signals.signal.shape[1]
+    pooled = scratch((count, volumes), np.float32), scratch(count, np.float32)
+    room = scratch(volumes, np.float32), scratch(volumes, np.float32)
+    _pool(rows.start, grid, signals, weights, correlation, changes, *room, *pooled)
     return pooled
 
 
@@ -69,29 +96,36 @@ def _project(subspace: np.ndarray, signal: np.ndarray, features: np.ndarray) -> 
 def _weigh(
     first: int,
     grid: Grid,
-    coherence: Coherence,
+    likeness: Likeness,
     powers: np.ndarray,
-    n_b0: int,
     signals: Signals,
     nearness: np.ndarray,
     weights: np.ndarray,
 ) -> None:
-    components, power, noise = as_lanes(signals.features), as_lanes(powers), signals.variance
+    """The distance of two signals is a z-score: their squared difference against what is expected.
+
+    Each component counts by its Wiener gain, which is how far a fibre's signal rises above noise.
+    """
+    features, power = as_lanes(signals.features), as_lanes(powers)
     for row in range(len(weights)):
-        voxel, energy = first + row, splat(0)
-        own = components[voxel]
+        voxel = first + row
+        tissue = likeness.variation**2 * _energy(features[voxel]) / signals.signal.shape[1]
+        expected = single(2 * ((1 - likeness.correlation) * signals.variance[voxel] + tissue))
+        norm = offset = splat(0)
         for group in range(_GROUPS):
-            energy += own[group] * own[group]
-        slack = 2 * coherence.slack**2 * total(energy) / signals.signal.shape[1]
+            gain = power[group] / (power[group] + expected)
+            norm, offset = norm + gain * gain, offset + gain
+        mean, limit = total(offset), likeness.unlike * np.sqrt(2 * total(norm) + 1e-12)
         for side in range(SIDES):
             other = neighbour(grid, voxel, side)
             if other < 0:
                 continue
-            expected = (1 - coherence.shared) * (noise[voxel] + noise[other]) + slack
-            difference = _difference(n_b0, power, own, components[other], single(expected))
-            likeness = min(max((coherence.unlike - difference) / (coherence.unlike + 0.5), 0), 1)
-            quietness = min(noise[voxel] / noise[other], single(1))
-            weights[row, side] = likeness * nearness[side] * quietness
+            squares, scale = splat(0), signals.s0[other] / signals.s0[voxel]
+            for group in range(_GROUPS):
+                gap = features[voxel, group] - scale * features[other, group]
+                squares += gap * gap * power[group] / (power[group] + expected)
+            distance = (total(squares) / expected - mean) / limit
+            weights[row, side] = nearness[side] * min(max(1 - distance, 0), 1)
 
 
 @kernel
@@ -100,45 +134,71 @@ def _pool(
     grid: Grid,
     signals: Signals,
     weights: np.ndarray,
-    own_share: float,
-    shared: float,
+    correlation: float,
+    changes: tuple[float, float],
+    pattern: np.ndarray,
+    gap: np.ndarray,
     pooled: np.ndarray,
     variance: np.ndarray,
 ) -> None:
-    signal, noise = signals.signal, signals.variance
+    features = as_lanes(signals.features)
     for row in range(len(pooled)):
-        voxel, mean = first + row, pooled[row]
-        count, squares = single(1), noise[voxel]
-        for side in range(0, SIDES, 2):  # two at a time, which halves the traffic on the sum
-            a, b = weights[row, side], weights[row, side + 1]
-            if a + b > 0:
-                one = neighbour(grid, voxel, side) if a > 0 else voxel
-                other = neighbour(grid, voxel, side + 1) if b > 0 else voxel
-                count += a + b
-                squares += a * a * noise[one] + b * b * noise[other]
-                for i in range(len(mean)):
-                    mean[i] += a * signal[unsigned(one), i] + b * signal[unsigned(other), i]
-        mine, theirs = single(own_share), single((1 - own_share) / count)
+        voxel, mean, own = first + row, pooled[row], signals.signal[first + row]
+        count, squares = _neighbours_mean(grid, signals, weights[row], voxel, mean)
+        noise, energy = (
+            (1 - correlation) * signals.variance[voxel] + 1e-20,
+            _energy(features[voxel]),
+        )
+        of_density = single(noise / (noise + noise / count + changes[0] ** 2 * energy))
+        of_shape = single(noise / (noise + noise / count + min(changes) ** 2 * energy))
         for i in range(len(mean)):
-            mean[i] = theirs * mean[i] + (mine + theirs) * signal[voxel, i]
-        independent = theirs**2 * squares + mine * (mine + 2 * theirs) * noise[voxel]
-        variance[row] = independent + shared * (noise[voxel] - independent)
+            pattern[i], gap[i] = mean[i], mean[i] - own[i]
+            mean[i] = own[i] + of_density * gap[i]
+        if of_shape > of_density:
+            for level in signals.levels:
+                _project_out(level, pattern)
+                _project_out(level, gap)
+            _project_out(pattern, gap)
+            for i in range(len(mean)):
+                mean[i] += (of_shape - of_density) * gap[i]
+        kept = (1 - of_shape) ** 2 + (of_shape / count) ** 2 * squares
+        variance[row] = correlation * signals.variance[voxel] + kept * noise
 
 
 @step
-def _difference(
-    n_b0: int, power: np.ndarray, own: np.ndarray, other: np.ndarray, noise: float
-) -> float:
-    """How far apart two signals are, in standard deviations beyond what noise would give.
+def _neighbours_mean(
+    grid: Grid, signals: Signals, weights: np.ndarray, voxel: int, mean: np.ndarray
+) -> tuple[float, float]:
+    """Fill ``mean``, over the voxel's S0. Returns the sums of the weights and of their squares."""
+    signal, s0, count, squares = signals.signal, signals.s0, single(1e-6), single(0)
+    for side in range(SIDES):
+        count, squares = count + weights[side], squares + weights[side] * weights[side]
+    scale = single(1) / (count * s0[voxel])
+    for side in range(0, SIDES, 2):  # two at a time, which halves the traffic on the sum
+        a, b = weights[side], weights[side + 1]
+        if a + b > 0:
+            one = unsigned(neighbour(grid, voxel, side) if a > 0 else voxel)
+            other = unsigned(neighbour(grid, voxel, side + 1) if b > 0 else voxel)
+            a, b = a * s0[one] * scale, b * s0[other] * scale
+            for i in range(len(mean)):
+                mean[i] += a * signal[one, i] + b * signal[other, i]
+    return count, squares
 
-    Components count by how far a fibre's signal rises above the noise in them. Noise in S0
-    scales a whole signal, and so adds to the variance of the large components.
-    """
-    excess = norm = splat(0)
+
+@step
+def _project_out(direction: np.ndarray, values: np.ndarray) -> None:
+    """Remove from ``values`` their component along ``direction``."""
+    product, norm = single(0), single(1e-20)
+    for i in range(len(values)):
+        product += direction[i] * values[i]
+        norm += direction[i] * direction[i]
+    for i in range(len(values)):
+        values[i] -= product / norm * direction[i]
+
+
+@step
+def _energy(features: np.ndarray) -> float:
+    squares = splat(0)
     for group in range(_GROUPS):
-        weight = power[group] / (power[group] + noise)
-        level, gap = own[group] + other[group], own[group] - other[group]
-        squares = gap * gap / (noise * (1.0 + (0.25 / n_b0) * level * level))
-        excess += weight * (squares - 1.0)
-        norm += weight * weight
-    return total(excess) / np.sqrt(2 * total(norm) + 1e-12)
+        squares += features[group] * features[group]
+    return total(squares)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydra_fodl0.model.calibration.dictionary import Dictionary
 from pydra_fodl0.model.compute.jit import kernel, kernel_input, scratch, step
 from pydra_fodl0.model.compute.lanes import WIDTH, Lanes, as_lanes, splat, total
+from pydra_fodl0.model.signal.dictionary import Dictionary
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.model.signal.sphere import half_sphere
 

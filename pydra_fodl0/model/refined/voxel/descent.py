@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt over free directions, bounded spreads and non-negative fractions."""
+"""Levenberg-Marquardt over free directions, bounded dispersions and non-negative fractions."""
 
 import numpy as np
 
@@ -18,30 +18,42 @@ from pydra_fodl0.model.compute.lanes import (
     where,
 )
 from pydra_fodl0.model.refined.layout import (
+    ANISOTROPY,
     AXIS,
-    FAN,
+    DISPERSION,
     FRACTION,
     HEAD,
     PARAMETERS,
-    SPREAD,
     TANGENT,
+    Objective,
 )
-from pydra_fodl0.model.refined.rules import Shapes
-from pydra_fodl0.model.refined.voxel.design import Design, Workspace
-from pydra_fodl0.model.refined.voxel.expectations import add_priors
-from pydra_fodl0.model.refined.voxel.forward import differentiate, evaluate, fan_size, multiply
+from pydra_fodl0.model.refined.voxel.design import (
+    FACTOR,
+    LEAST_STEP,
+    NORMAL,
+    STEP,
+    TRIAL,
+    TRIAL_NORMAL,
+    Design,
+    Workspace,
+)
+from pydra_fodl0.model.refined.voxel.forward import (
+    anisotropy_size,
+    differentiate,
+    evaluate,
+    multiply,
+)
+from pydra_fodl0.model.refined.voxel.priors import add_priors
 
-LEAST_SPREAD, MOST_SPREAD, MOST_FAN = -0.04, 0.16, 0.12
 _TOLERANCE = 0.2  # a lane stops when a step would gain less
 _WORTH_MORE, _MOST_STEPS = 12.0, 20  # and goes on beyond its steps while one would gain more
-_FAN_REACH = 6.0  # deviations of its prior: without noise, a fan would swallow a crossing
 _PINNED = 1e12  # a curvature that holds a parameter still
 
 
 @routine
 def descend(
     design: Design,
-    shapes: Shapes,
+    objective: Objective,
     work: Workspace,
     point: np.ndarray,
     fibres: int,
@@ -51,17 +63,19 @@ def descend(
 
     Its residual and its normal equations are left in the workspace.
     """
-    size, trial = 6 * fibres + design.compartments, work.points[2]
-    fresh, normal = work.matrices[0], work.matrices[1]
+    size, trial = 6 * fibres + design.compartments, work.points[TRIAL]
+    fresh, normal = work.matrices[TRIAL_NORMAL], work.matrices[NORMAL]
     cost, misfit, damping = splat(np.inf), splat(np.inf), splat(3e-3)
     moving = cost > 0
     copy_point(point, trial, fibres, moving, point.shape[1])
     for count in range(_MOST_STEPS):
-        trial_misfit = evaluate(design, work, trial, fibres)
+        trial_misfit = evaluate(design, objective, work, trial, fibres)
         differentiate(design, work, trial, fibres)
         equations = fresh if count else normal  # every lane takes the first
         multiply(work.jacobian, size + 1, equations)
-        trial_cost = trial_misfit + add_priors(shapes, trial, fibres, equations, size)
+        trial_cost = trial_misfit + add_priors(
+            objective, work.components, trial, fibres, equations, size
+        )
         better = moving & ((trial_cost < cost) | (splat(count) <= 0))
         cost, misfit = where(better, trial_cost, cost), where(better, trial_misfit, misfit)
         damping = where(better, max(damping / 3, 1e-5), max(10 * damping, 3e-2))
@@ -71,31 +85,37 @@ def descend(
         for p in range(size + 1 if count else 0):
             for q in range(p + 1):
                 normal[p, q] = merge(better, fresh[p, q], normal[p, q])
-        factorise(work, point, fibres, size, damping)
+        factorise(objective, work, point, fibres, size, damping)
         moving &= _solve_change(work, fibres, size) > (
             _TOLERANCE if count + 1 < steps else _WORTH_MORE
         )
         if not any_lane(moving):
             break
-        _move(shapes, work.vectors[0], point, trial, fibres, size)
+        _move(objective, work.vectors[STEP], point, trial, fibres, size)
     return cost, misfit
 
 
 @routine
 def take_step(
-    design: Design, shapes: Shapes, work: Workspace, point: np.ndarray, fibres: int
+    design: Design, objective: Objective, work: Workspace, point: np.ndarray, fibres: int
 ) -> Lanes:
     """One step of `descend`, more cheaply, since nothing is kept for another. Returns the cost."""
-    size, trial, normal = 6 * fibres + design.compartments, work.points[2], work.matrices[1]
-    cost = evaluate(design, work, point, fibres)
+    size, trial, normal = (
+        6 * fibres + design.compartments,
+        work.points[TRIAL],
+        work.matrices[NORMAL],
+    )
+    cost = evaluate(design, objective, work, point, fibres)
     differentiate(design, work, point, fibres)
     multiply(work.jacobian, size + 1, normal)
-    cost += add_priors(shapes, point, fibres, normal, size)
-    factorise(work, point, fibres, size, splat(1e-3))
+    cost += add_priors(objective, work.components, point, fibres, normal, size)
+    factorise(objective, work, point, fibres, size, splat(1e-3))
     _solve_change(work, fibres, size)
     copy_point(point, trial, fibres, splat(1) > 0, point.shape[1])
-    _move(shapes, work.vectors[0], point, trial, fibres, size)
-    moved = evaluate(design, work, trial, fibres) + add_priors(shapes, trial, fibres, normal, size)
+    _move(objective, work.vectors[STEP], point, trial, fibres, size)
+    moved = evaluate(design, objective, work, trial, fibres) + add_priors(
+        objective, work.components, trial, fibres, normal, size
+    )
     copy_point(trial, point, fibres, moved < cost, PARAMETERS)
     return min(moved, cost)
 
@@ -110,14 +130,17 @@ def copy_point(source: np.ndarray, target: np.ndarray, fibres: int, mask: Lanes,
 
 
 @routine
-def factorise(work: Workspace, point: np.ndarray, fibres: int, size: int, damping: Lanes) -> None:
+def factorise(
+    objective: Objective, work: Workspace, point: np.ndarray, fibres: int, size: int, damping: Lanes
+) -> None:
     """The Cholesky factor of the damped J'J, with reciprocals on its diagonal.
 
-    The right-hand side rides along as a last row. A fraction that zero holds back is pinned there.
+    One is added to the diagonal, which stands for the unit range of the axes and the fractions. The
+    right-hand side rides along as a last row. A fraction that zero holds back is pinned there.
     """
-    normal, factor, room = work.matrices[1], work.matrices[2], work.vectors[1]
+    normal, factor, room = work.matrices[NORMAL], work.matrices[FACTOR], work.vectors[LEAST_STEP]
     for fibre in range(fibres):
-        room[4 * fibres + fibre] = LEAST_SPREAD - point[fibre, SPREAD]
+        room[4 * fibres + fibre] = objective.least_dispersion - point[fibre, DISPERSION]
         room[5 * fibres + fibre] = -point[fibre, FRACTION]
     for p in range(6 * fibres, size):
         room[p] = -point[HEAD, p - 6 * fibres]
@@ -154,7 +177,7 @@ def _reduced_block(normal: np.ndarray, factor: np.ndarray, q: int, p: int) -> tu
 def _reciprocal_pivot(
     work: Workspace, reduced: Lanes, p: int, fibres: int, size: int, damping: Lanes
 ) -> Lanes:
-    normal, room = work.matrices[1], work.vectors[1]
+    normal, room = work.matrices[NORMAL], work.vectors[LEAST_STEP]
     pivot = reduced + (normal[p, p] * damping + 1.0)
     if p >= 5 * fibres:
         pivot = where((room[p] >= 0) & (normal[size, p] <= 0), _PINNED, pivot)
@@ -168,7 +191,12 @@ def _solve_change(work: Workspace, fibres: int, size: int) -> Lanes:
     Back-substitution meets the bounded parameters first. One that would cross its bound stops
     there, and those solved after it make up for that.
     """
-    factor, change, room, gain = work.matrices[2], work.vectors[0], work.vectors[1], splat(0)
+    factor, change, room, gain = (
+        work.matrices[FACTOR],
+        work.vectors[STEP],
+        work.vectors[LEAST_STEP],
+        splat(0),
+    )
     for p in range(size):
         change[p] = factor[size, p]
         gain += change[p] * change[p]
@@ -184,7 +212,12 @@ def _solve_change(work: Workspace, fibres: int, size: int) -> Lanes:
 
 @step
 def _move(
-    shapes: Shapes, change: np.ndarray, point: np.ndarray, trial: np.ndarray, fibres: int, size: int
+    objective: Objective,
+    change: np.ndarray,
+    point: np.ndarray,
+    trial: np.ndarray,
+    fibres: int,
+    size: int,
 ) -> None:
     """trial = point + change. A tangent is carried along as its axis turns."""
     for fibre in range(fibres):
@@ -195,10 +228,15 @@ def _move(
         put(new, AXIS, axis)
         put(new, TANGENT, unit(add_scaled(tangent, -dot(tangent, axis), axis)))
         for column in range(2):
-            new[FAN + column] = old[FAN + column] + change[4 * fibre + 2 + column]
-        shrink = min(min(MOST_FAN, _FAN_REACH * shapes.fan_sd) / fan_size(new), 1.0)
-        new[FAN], new[FAN + 1] = shrink * new[FAN], shrink * new[FAN + 1]
-        new[SPREAD] = min(old[SPREAD] + change[4 * fibres + fibre], MOST_SPREAD)
+            new[ANISOTROPY + column] = old[ANISOTROPY + column] + change[4 * fibre + 2 + column]
+        shrink = min(objective.most_dispersion / anisotropy_size(new), 1.0)
+        new[ANISOTROPY], new[ANISOTROPY + 1] = (
+            shrink * new[ANISOTROPY],
+            shrink * new[ANISOTROPY + 1],
+        )
+        new[DISPERSION] = min(
+            old[DISPERSION] + change[4 * fibres + fibre], objective.most_dispersion
+        )
         new[FRACTION] = max(old[FRACTION] + change[5 * fibres + fibre], 0.0)
     for c in range(size - 6 * fibres):
         trial[HEAD, c] = max(point[HEAD, c] + change[6 * fibres + c], 0.0)

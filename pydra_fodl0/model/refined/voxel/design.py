@@ -5,16 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydra_fodl0.model.calibration.dictionary import Dictionary, gram_matrix
 from pydra_fodl0.model.compute.jit import kernel_input, step
 from pydra_fodl0.model.compute.lanes import as_lanes, lane_scratch
-from pydra_fodl0.model.refined.layout import HEAD, MAX_FIBRES, PROPOSAL, RECORD
+from pydra_fodl0.model.refined.layout import COMPONENT, HEAD, RECORD
 from pydra_fodl0.model.refined.voxel.condensing import Condensed
+from pydra_fodl0.model.signal.dictionary import Dictionary, gram_matrix
 
 FEATURES = 16  # components kept of a signal: on one shell, the harmonics up to degree 4
 COLUMNS = 30  # of the Jacobian: six a fibre, the isotropic fractions, the residual, and padding
 
-GRADIENT, SLOPE, ACROSS, WEIGHT, ISOTROPIC = 0, 3, 4, 5, 6
+GRADIENT, SLOPE, ACROSS, WEIGHT, ISOTROPIC = 0, 3, 4, 5, 6  # the columns of a design
+
+# The slots of a workspace. Scalars: the noise floor's variance, 1/sigma, the number of volumes
+# measured, and the squares that condensing leaves out of the fitted and of the voxel's own signal.
+FLOOR_VARIANCE, PER_SIGMA, VOLUMES, FITTED_REST, MEASURED_REST = range(5)
+TRIAL_NORMAL, NORMAL, FACTOR = range(3)  # J'J at the trial and the best point, and its Cholesky
+STEP, LEAST_STEP, SPARE = range(3)  # two vectors are spare
+CURRENT, RIVAL, TRIAL, SIMPLER = range(4)  # the fit, another start, a step, and one fibre fewer
 
 
 class Design(NamedTuple):
@@ -38,33 +45,24 @@ class Workspace(NamedTuple):
 
     signal: np.ndarray  # (1 + m,) what is fitted
     measured: np.ndarray  # (1 + m,) the voxel's own signal
-    noise: np.ndarray  # (3,) the floor's variance, 1/sigma, and 1/sigma of the b=0 row
-    rest: np.ndarray  # (2,) the squares that stand-ins leave out of those two signals
+    weights: np.ndarray  # (1 + m,) 1/sigma of each row; zero where the measurement is missing
+    scalars: np.ndarray  # (5,)
     jacobian: np.ndarray  # (1 + m, COLUMNS)
     gains: np.ndarray  # (1 + m,) of each residual, by the amplitude
     residual: np.ndarray  # (1 + m,) at the best point so far, in units of the noise
-    matrices: np.ndarray  # (3, COLUMNS, COLUMNS) J'J at the trial and the best point; its factor
-    vectors: np.ndarray  # (4, COLUMNS) a step, its lower bounds, and two spare
-    points: np.ndarray  # (4, HEAD + 1, RECORD + PROPOSAL) the fit, its rival, a trial, the simpler
-    proposals: np.ndarray  # (MAX_FIBRES, PROPOSAL)
+    matrices: np.ndarray  # (3, COLUMNS, COLUMNS)
+    vectors: np.ndarray  # (4, COLUMNS)
+    points: np.ndarray  # (4, HEAD + 1, RECORD + COMPONENT)
+    components: np.ndarray  # (HEAD + 1, COMPONENT)
     features: np.ndarray  # (FEATURES,) of the residual
     merits: np.ndarray  # (d,) of each atom, as a start
 
 
-def isotropic_signals(dictionary: Dictionary, grey: np.ndarray, bvals: np.ndarray) -> np.ndarray:
-    """(b-values, compartments) S/S0, from grey matter's diffusivity on each shell. CSF is last."""
-    decays = [bvals * np.interp(bvals, dictionary.scheme.shells, grey), bvals * dictionary.csf]
-    if len(grey) > 1:  # several shells show how grey matter's decay varies from voxel to voxel
-        decays.insert(1, decays[0] / 3)
-    return np.exp(-np.transpose(decays))
-
-
-def make_design(dictionary: Dictionary, grey: np.ndarray, few: Condensed | None = None) -> Design:
-    """``grey`` is grey matter's diffusivity on each of the scheme's shells."""
+def make_design(dictionary: Dictionary, isotropic: np.ndarray, few: Condensed | None) -> Design:
+    """``isotropic`` is the (rows, compartments) signal of each isotropic compartment."""
     scheme = few.scheme if few else dictionary.scheme
     bvals, weights = np.r_[0, scheme.bvals], few.weights if few else np.ones(len(scheme))
     axial, radial = dictionary.response.diffusivities(bvals)
-    isotropic = isotropic_signals(dictionary, grey, bvals)
     rows = np.zeros((len(bvals), 9))
     rows[1:, :SLOPE], rows[1:, WEIGHT] = scheme.directions, weights
     rows[:, SLOPE], rows[:, ACROSS] = bvals * (axial - radial), np.exp(-bvals * radial)
@@ -91,15 +89,15 @@ def make_workspace(design: Design) -> Workspace:
     return Workspace(
         signal=lane_scratch(rows),
         measured=lane_scratch(rows),
-        noise=lane_scratch(3),
-        rest=lane_scratch(2),
+        weights=lane_scratch(rows),
+        scalars=lane_scratch(5),
         jacobian=lane_scratch(rows, COLUMNS),
         gains=lane_scratch(rows),
         residual=lane_scratch(rows),
         matrices=lane_scratch(3, COLUMNS, COLUMNS),
         vectors=lane_scratch(4, COLUMNS),
-        points=lane_scratch(4, HEAD + 1, RECORD + PROPOSAL),
-        proposals=lane_scratch(MAX_FIBRES, PROPOSAL),
+        points=lane_scratch(4, HEAD + 1, RECORD + COMPONENT),
+        components=lane_scratch(HEAD + 1, COMPONENT),
         features=lane_scratch(FEATURES),
         merits=lane_scratch(len(design.axes)),
     )
@@ -111,15 +109,15 @@ def in_lanes(work: Workspace) -> Workspace:
     return Workspace(
         as_lanes(work.signal),
         as_lanes(work.measured),
-        as_lanes(work.noise),
-        as_lanes(work.rest),
+        as_lanes(work.weights),
+        as_lanes(work.scalars),
         as_lanes(work.jacobian),
         as_lanes(work.gains),
         as_lanes(work.residual),
         as_lanes(work.matrices),
         as_lanes(work.vectors),
         as_lanes(work.points),
-        as_lanes(work.proposals),
+        as_lanes(work.components),
         as_lanes(work.features),
         as_lanes(work.merits),
     )
@@ -127,7 +125,7 @@ def in_lanes(work: Workspace) -> Workspace:
 
 def _signal_subspace(fibres: np.ndarray, isotropic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The leading principal components of the atoms, and their powers. The b=0 row is zero."""
-    atoms = np.hstack([fibres / np.sqrt(fibres.shape[1]), 0.3 * isotropic])
+    atoms = np.hstack([fibres / np.sqrt(fibres.shape[1]), isotropic / isotropic.shape[1]])
     power, vectors = np.linalg.eigh(gram_matrix(atoms.T))
     kept = min(FEATURES, len(power))
     subspace, powers = np.zeros((1 + len(fibres), FEATURES)), np.zeros(FEATURES)

@@ -1,11 +1,11 @@
-"""The signal that a point predicts, its misfit and its derivatives.
+"""The signal that a point predicts, its misfit and its derivatives: `definition`, on lanes.
 
-A fibre is the response averaged over a Gaussian spread of directions. With mu² the squared cosine
-of the mean direction to the gradient, q the spread's variance along the gradient, and
+A fibre is the response averaged over Gaussian directions. With mu² the squared cosine of the mean
+direction to the gradient, q the directions' variance along the gradient, and
 r = 1 / (1 + 2 slope q), that average has the closed form across * sqrt(r) exp(-slope mu² r).
 
-For n fibres the Jacobian's columns are: two turns and the fan of each fibre; the n spreads; the n
-fractions; the isotropic fractions; and the residual. Bounded parameters thus come last.
+For n fibres the Jacobian's columns are: two turns and the anisotropy of each fibre; the n
+dispersions; the n fractions; the isotropic fractions; and the residual. Bounded ones come last.
 """
 
 import numpy as np
@@ -23,16 +23,18 @@ from pydra_fodl0.model.compute.lanes import (
     vector,
 )
 from pydra_fodl0.model.refined.layout import (
+    ANISOTROPY,
     AXIS,
     COMPARTMENTS,
-    FAN,
+    DISPERSION,
     FRACTION,
     HEAD,
-    SPREAD,
     TANGENT,
+    Objective,
 )
 from pydra_fodl0.model.refined.voxel.design import (
     ACROSS,
+    FLOOR_VARIANCE,
     GRADIENT,
     ISOTROPIC,
     SLOPE,
@@ -42,13 +44,14 @@ from pydra_fodl0.model.refined.voxel.design import (
 )
 from pydra_fodl0.model.signal.rician import EXCESS, LINEAR, QUADRATIC
 
-_MOST_OVERFILL = 36.0  # what the b=0 row can cost, in chi²
-ROUNDING = 0.004  # of a fan's size near zero, which gives it a derivative there
+ROUNDING = 0.004  # of an anisotropy's size near zero, which gives it a derivative there
 LEAST_WIDENING = 0.5  # of 1 + 2 slope q, which a fibre sharper than the response takes under one
 
 
 @routine
-def evaluate(design: Design, work: Workspace, point: np.ndarray, fibres: int) -> Lanes:
+def evaluate(
+    design: Design, objective: Objective, work: Workspace, point: np.ndarray, fibres: int
+) -> Lanes:
     """Return chi². The Jacobian is left with the residual, and with what `differentiate` needs.
 
     The loops are short, so that the CPU can overlap the divisions and roots of several rows.
@@ -61,7 +64,7 @@ def evaluate(design: Design, work: Workspace, point: np.ndarray, fibres: int) ->
         jacobian[i, last] = amplitude
     for fibre in range(fibres):
         _add_fibre(rows, jacobian, point[fibre], _columns(fibre, fibres), last)
-    return _unweighted_misfit(work, last) + _weighted_misfit(rows, work, last)
+    return _unweighted_misfit(objective, work, last) + _weighted_misfit(rows, work, last)
 
 
 @routine
@@ -76,17 +79,21 @@ def differentiate(design: Design, work: Workspace, point: np.ndarray, fibres: in
 
 
 @step
-def fan_size(record: np.ndarray) -> Lanes:
-    """The length of a fibre's fan, never quite zero."""
-    return sqrt(record[FAN] * record[FAN] + record[FAN + 1] * record[FAN + 1] + ROUNDING**2)
+def anisotropy_size(record: np.ndarray) -> Lanes:
+    """The length of a fibre's anisotropy, never quite zero."""
+    return sqrt(
+        record[ANISOTROPY] * record[ANISOTROPY]
+        + record[ANISOTROPY + 1] * record[ANISOTROPY + 1]
+        + ROUNDING**2
+    )
 
 
 @step
 def _columns(fibre: int, fibres: int) -> tuple:
     """Until they are differentiated, they hold x, y, z, the rate, the decay and the signal."""
-    turn, spread, fraction = 4 * fibre, 4 * fibres + fibre, 5 * fibres + fibre
+    turn, dispersion, fraction = 4 * fibre, 4 * fibres + fibre, 5 * fibres + fibre
     turns = unsigned(turn), unsigned(turn + 1), unsigned(turn + 2), unsigned(turn + 3)
-    return turns + (unsigned(spread), unsigned(fraction))  # noqa: RUF005 (Numba cannot unpack)
+    return turns + (unsigned(dispersion), unsigned(fraction))  # noqa: RUF005 (Numba cannot unpack)
 
 
 @step
@@ -95,8 +102,13 @@ def _add_fibre(
 ) -> None:
     """Add its signal to column ``last``."""
     axis, tangent = vector(record, AXIS), vector(record, TANGENT)
-    other, mean = cross(axis, tangent), record[SPREAD] + fan_size(record) - ROUNDING
-    even, odd, fraction, along = record[FAN], record[FAN + 1], record[FRACTION], 1.0 - 2.0 * mean
+    other, mean = cross(axis, tangent), record[DISPERSION] + anisotropy_size(record) - ROUNDING
+    even, odd, fraction, along = (
+        record[ANISOTROPY],
+        record[ANISOTROPY + 1],
+        record[FRACTION],
+        1.0 - 2.0 * mean,
+    )
     for i in range(len(rows)):
         row, gradient = jacobian[i], vector(rows[i], GRADIENT)
         row[columns[0]] = dot(axis, gradient)
@@ -116,8 +128,13 @@ def _add_fibre(
 
 @step
 def _differentiate_fibre(work: Workspace, record: np.ndarray, columns: tuple) -> None:
-    even, odd, fraction, size = record[FAN], record[FAN + 1], record[FRACTION], fan_size(record)
-    mean = record[SPREAD] + size - ROUNDING
+    even, odd, fraction, size = (
+        record[ANISOTROPY],
+        record[ANISOTROPY + 1],
+        record[FRACTION],
+        anisotropy_size(record),
+    )
+    mean = record[DISPERSION] + size - ROUNDING
     by_even, by_odd, along = even / size, odd / size, 1.0 - 2.0 * mean
     for i in range(len(work.jacobian)):
         row = work.jacobian[i]
@@ -126,26 +143,30 @@ def _differentiate_fibre(work: Workspace, record: np.ndarray, columns: tuple) ->
         signal = work.gains[i] * row[columns[5]]
         by_cosine = fraction * signal * row[columns[3]]  # the negative derivative by mu²
         by_variance = by_cosine * (decay + decay - 1.0)
-        by_spread = by_variance * (y * y + z * z) + 2.0 * by_cosine * x * x
+        by_dispersion = by_variance * (y * y + z * z) + 2.0 * by_cosine * x * x
         row[columns[0]] = -2.0 * x * (by_cosine * along * y + by_variance * to_y)
         row[columns[1]] = -2.0 * x * (by_cosine * along * z + by_variance * to_z)
-        row[columns[2]] = by_variance * (y * y - z * z) + by_spread * by_even
-        row[columns[3]] = by_variance * 2.0 * y * z + by_spread * by_odd
-        row[columns[4]], row[columns[5]] = by_spread, signal
+        row[columns[2]] = by_variance * (y * y - z * z) + by_dispersion * by_even
+        row[columns[3]] = by_variance * 2.0 * y * z + by_dispersion * by_odd
+        row[columns[4]], row[columns[5]] = by_dispersion, signal
 
 
 @step
 def _weighted_misfit(rows: np.ndarray, work: Workspace, last: int) -> Lanes:
-    """Turn amplitudes into residuals about their Rician means, in units of the noise."""
-    floor, precision, squares = work.noise[0], work.noise[1], splat(0)
+    """Turn amplitudes into residuals about their Rician means, in units of the noise.
+
+    The gains are the derivatives of those means by the amplitudes, in the same units.
+    """
+    floor, squares = work.scalars[FLOOR_VARIANCE], splat(0)
     per_floor = 1.0 / floor
     for i in range(1, len(work.signal)):
         power = work.jacobian[i, last] * work.jacobian[i, last]
         ratio = min(power * per_floor, 1e6)
-        excess = EXCESS / (1.0 + ratio * (LINEAR + QUADRATIC * ratio))
-        work.gains[i] = sqrt(power + floor * (1.0 + excess))
+        fading = 1.0 / (1.0 + ratio * (LINEAR + QUADRATIC * ratio))
+        work.gains[i] = sqrt(power + floor * (1.0 + EXCESS * fading))
+        work.jacobian[i, last] *= 1.0 - EXCESS * fading * fading * (LINEAR + 2 * QUADRATIC * ratio)
     for i in range(1, len(work.signal)):
-        row, expected = work.jacobian[i], work.gains[i]
+        row, expected, precision = work.jacobian[i], work.gains[i], work.weights[i]
         work.gains[i] = precision * rows[i, WEIGHT] * row[last] / expected
         residual = row[last] = precision * (work.signal[i] - rows[i, WEIGHT] * expected)
         squares += residual * residual
@@ -153,15 +174,15 @@ def _weighted_misfit(rows: np.ndarray, work: Workspace, last: int) -> Lanes:
 
 
 @step
-def _unweighted_misfit(work: Workspace, last: int) -> Lanes:
+def _unweighted_misfit(objective: Objective, work: Workspace, last: int) -> Lanes:
     """The b=0 row asks that the fractions sum to one.
 
     The loss of an excess is bounded: tissue brighter than every compartment, as in a stroke,
     should overfill the voxel, not be explained by fibres that the angular signal does not show.
     """
-    error = work.noise[2] * (1.0 - work.jacobian[0, last])
-    stretch = 1.0 + min(error, 0.0) * error / _MOST_OVERFILL
-    work.gains[0], work.jacobian[0, last] = work.noise[2] / stretch, error / stretch
+    error = work.weights[0] * (1.0 - work.jacobian[0, last])
+    stretch = 1.0 + min(error, 0.0) * error / objective.most_overfill
+    work.gains[0], work.jacobian[0, last] = work.weights[0] / stretch, error / stretch
     return error * error / stretch
 
 

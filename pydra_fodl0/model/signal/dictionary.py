@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pydra_fodl0.model.calibration.response import Response
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.model.signal.sphere import half_sphere
 
