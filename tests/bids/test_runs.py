@@ -181,7 +181,7 @@ def test_a_file_in_the_way_is_found_before_the_fit(root, out, capsys, ending):
 
 
 def test_an_ignored_option_is_recorded(root, out):
-    assert participant(root, out, "--method", "l2l1", "--k", 5) == 0
+    assert participant(root, out, "--method", "l2l1", "--k", 5, "--share=2/2") == 0
     assert "--k has no effect" in studies.record(out, "sub-02")["warnings"][1]
 
 

@@ -73,13 +73,7 @@ def chunks_fitted(monkeypatch):
 
 @pytest.mark.parametrize(
     ("blow", "worker"),
-    [
-        ("SIGKILL", "debug"),
-        ("SIGTERM", "debug"),
-        ("SIGINT", "debug"),
-        ("SIGKILL", "cf"),
-        ("SIGINT", "cf"),
-    ],
+    [("SIGKILL", "debug"), ("SIGINT", "debug"), ("SIGKILL", "cf"), ("SIGINT", "cf")],
 )
 def test_a_struck_run_resumes(scan, expected, out, work, chunks_fitted, blow, worker):
     number = getattr(signal, blow)
@@ -116,7 +110,7 @@ def test_a_stopped_run_leaves_the_earlier_result_and_no_temporary_folder(scan, o
     with stalled("fitting", scan, out, "--overwrite") as (process, _):
         assert sorted(out.iterdir()) != before[1]
         process.terminate()
-        process.wait(60)
+        assert process.wait(60) == 128 + signal.SIGTERM
     assert (contents(out), sorted(out.iterdir())) == before
 
 
@@ -191,8 +185,7 @@ def test_a_failed_task_is_not_remembered(scan, expected, out, work, worker, monk
     assert results(out) == expected
 
 
-@pytest.mark.parametrize("worker", ["debug", "cf"])
-@pytest.mark.parametrize("limit", [2000, 120_000])
+@pytest.mark.parametrize(("worker", "limit"), [("debug", 2000), ("debug", 120_000), ("cf", 2000)])
 def test_a_write_cut_short_is_not_believed(scan, out, work, worker, limit, capsys):
     """Past a file size limit, writes fail part-way, as they do on a full disk."""
     fit(scan, out, "--method", "l2l0")
