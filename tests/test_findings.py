@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -109,3 +110,15 @@ def test_text_that_a_release_saved_with_no_code_gets_its_own():
     old = {"warnings": ["No CSF was found, so its diffusivity is taken as 0.003 mm²/s.", "Mine."]}
     kinds = [(found.code, found.severity) for found in findings_of(old)]
     assert kinds == [("no-csf", "info"), ("other", "warning")]
+
+
+def test_each_code_that_a_scan_can_draw_is_in_the_manual():
+    page = (PACKAGE.parent / "docs/checks.md").read_text()
+    paths = [
+        p
+        for p in PACKAGE.rglob("*.py")
+        if "tracts" not in str(p.relative_to(PACKAGE)) and "group" not in p.parts
+    ]
+    source = "".join(path.read_text() for path in paths)
+    codes = set(re.findall(r'(?:Finding|_mendable)\(\s*"([a-z0-9-]+)"', source))
+    assert len(codes) > 20 and not {code for code in codes if f"`{code}`" not in page}

@@ -21,11 +21,11 @@ MOST_ANGLE = 9.0  # degrees: anatomy alone gives up to 4
 LEAST_GAIN = 0.2  # of the coherence after a flip: thick or curved bundles gain a little by any turn
 _SEEDS, _LEAST_SEEDS = 4000, 200
 _STEPS = (2.0, 3.0)  # in lengths of a voxel's longest side
-_BLOCK = 5  # in the same: the side of the blocks of seeds that count as independent
+_BLOCK = 4  # in the same: the side of the blocks of seeds that count as independent
 _DEGREE = 4
-_LEAST_Z = 4.0  # standard errors
-_MOST_ERROR = 3.5  # degrees: a small angle is given only if it is known this well
-_LEAST_BLOCKS = 40  # and from as many blocks
+_LEAST_Z = 3.5  # standard errors
+_MOST_ERROR = 3.2  # degrees: a small angle is given only if it is known this well
+_LEAST_BLOCKS = 60  # and from as many blocks
 _LEAST_COHERENCE = 0.03  # below it, the fibres line up no better than chance
 _BUNDLES, _CONE = 4, np.cos(np.radians(12))
 _TIE = 0.85  # of the best gain
@@ -79,7 +79,7 @@ def align_table(voxels: Voxels, axes: np.ndarray) -> Alignment:
         and rare.coherence(turn) > 2 * _LEAST_COHERENCE
         and every.error(turn) < _MOST_ERROR
     )
-    is_known = is_precise or is_clear(1.5 * _LEAST_Z)[-1]
+    is_known = is_precise or is_clear(2 * _LEAST_Z)[-1]
     # A flip must explain the rotation, as far as that is known.
     explains = (
         angle_of(options @ turn.T) < MOST_ANGLE
@@ -122,7 +122,7 @@ class _Blocks:
         gains, levels = rises.sum(axis=1) / total, scores.sum(axis=1) / total
         errors = np.linalg.norm(rises - gains[:, None] * self.sizes, axis=1) / total
         is_clear = gains > np.maximum(least_z * errors, least_share * levels)
-        return gains * (is_clear & (levels > _LEAST_COHERENCE) & (len(self.sizes) > 15))
+        return gains * (is_clear & (levels > _LEAST_COHERENCE) & (len(self.sizes) > 27))
 
     def error(self, turn: np.ndarray) -> float:
         """The standard error of the best `turn`, in degrees, from each block's pull on it."""
