@@ -12,11 +12,11 @@ from pydra_fodl0.errors import InputError
 from pydra_fodl0.findings import Check, Finding, findings_of
 from pydra_fodl0.io.names import IMAGES, Solution
 from pydra_fodl0.io.read.arrays import prepare_scan, values_on_grid
-from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.compute.threads import available_cores
 from pydra_fodl0.model.fit import fit_voxels
 from pydra_fodl0.model.harmonics import fod_harmonics
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.voxels import scatter
 from pydra_fodl0.settings import DEFAULTS, Settings
 from pydra_fodl0.stages.judgement import judge_fit

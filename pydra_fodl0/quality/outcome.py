@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pydra_fodl0.model.calibration.response import Response
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.model.signal.voxels import Voxels
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pydra_fodl0.findings import SERIOUS, Check, Finding, as_finding
-from pydra_fodl0.model.calibration.response import Response
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.voxels import Voxels
 from pydra_fodl0.quality import outcome
 

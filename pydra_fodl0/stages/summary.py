@@ -11,7 +11,7 @@ from pydra_fodl0.io.images import read_image
 from pydra_fodl0.io.names import RECORD
 from pydra_fodl0.io.read.table.find import used_files
 from pydra_fodl0.io.store import formats, versioned
-from pydra_fodl0.io.store.priors import load_noise
+from pydra_fodl0.io.store.priors import describe_priors, load_noise
 from pydra_fodl0.io.store.voxels import load_notes, load_voxels
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.signal.voxels import Voxels, gather
@@ -31,6 +31,7 @@ def write_summary(
     folder: Path,
     *,
     noise: Path | None = None,
+    priors: Path | None = None,
     settings: Settings = DEFAULTS,
     inputs: Mapping[str, Path | None],
     warnings: Sequence[str] = (),
@@ -71,6 +72,7 @@ def write_summary(
         **as_record(findings),
         "checks": [asdict(check) for check in checks],
         "quality": quality,
+        **(describe_priors(priors, loaded) if priors else {}),
     }
     return versioned.save_document(folder / RECORD, "fit", record)
 

@@ -12,7 +12,7 @@ from pydra_fodl0.findings import name_volumes
 from pydra_fodl0.io.read.gradients import is_linear, make_table
 from pydra_fodl0.io.read.series import Scan, usable_voxels
 from pydra_fodl0.io.read.volumes import Volumes, classify_volumes
-from pydra_fodl0.model.calibration.response import Response
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.model.signal.tensor import fit_tensors
 from pydra_fodl0.model.signal.voxels import Voxels, gather
