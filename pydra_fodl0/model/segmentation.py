@@ -15,10 +15,10 @@ _LEAST_SHARE = 0.5  # a tissue that fills less of its purest voxels is absent
 _NEARLY = 0.9  # of the purest voxels' share
 _USUAL_DIFFUSIVITIES = {"grey": 0.8e-3, "csf": 3e-3}  # mm²/s, for a tissue that is absent
 
-_FLUID_WEIGHT = 0.15  # of a voxel's fluid, in the tissue that its fibres are a share of
+_FLUID_WEIGHT = 0.2  # of a voxel's fluid, in the tissue that its fibres are a share of
 _USUAL_LEVELS = 0.15, 0.7  # the fibres' share in grey and in white matter
 _LEVEL_PRIOR = 0.02  # of a neighbourhood's voxels: what those usual levels count for
-_NEIGHBOURHOOD = 30.0  # mm: the side of the box in which the levels are learnt
+_NEIGHBOURHOOD = 40.0  # mm: the side of the box in which the levels are learnt
 _SOFTNESS = 0.12  # of the gap between the levels: a step in share that changes the odds e-fold
 _COUPLING = 2.0  # log-odds of a voxel's class, if all its neighbours are of it
 _ROUNDS = 6
@@ -58,7 +58,7 @@ def measure_tissues(voxels: Voxels, fit: Coefficients) -> TissueSignals:
 def five_tissues(
     fit: Coefficients,
     mask: np.ndarray,
-    signals: TissueSignals | None = None,
+    brightness: tuple[float, float],
     spacing: np.ndarray | tuple[float, ...] = (2.0, 2.0, 2.0),
 ) -> np.ndarray:
     """(X, Y, Z, 5) float32 volume fractions for MRtrix's ACT, which sum to 1 in the mask.
@@ -69,10 +69,11 @@ def five_tissues(
     as white. So does water in white matter, unless it borders on open fluid.
 
     Args:
-        signals: Turns shares of the signal, in which bright CSF counts for too much, into volumes.
+        brightness: Of grey matter and of CSF at b=0, over white matter's. It turns shares of the
+            signal, in which bright CSF counts for too much, into volumes.
         spacing: The voxel's sides in mm.
     """
-    fibre, fluid = (scatter(share, mask) for share in _volumes(fit, signals))
+    fibre, fluid = (scatter(share, mask) for share in _volumes(fit, brightness))
     share = fibre / np.maximum(1 - (1 - _FLUID_WEIGHT) * fluid, _FLUID_WEIGHT)
     white = _white_probability(share, mask * (1 - fluid), mask, np.asarray(spacing))
     is_open = ~mask | (fluid > 0.5) & (white < 0.5)
@@ -85,14 +86,13 @@ def five_tissues(
     return np.stack([tissue * (1 - white), none, tissue * white, fluid, none], axis=-1, dtype="f4")
 
 
-def _volumes(fit: Coefficients, signals: TissueSignals | None) -> tuple[np.ndarray, np.ndarray]:
+def _volumes(fit: Coefficients, brightness: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
     """(n,) volume fractions of fibre and of fluid, averaged over the voxel's models if known."""
     fibre, grey, csf = white_fraction(fit), fit.grey, fit.csf
     if (lobes := fit.lobes) is not None:
         fibre = sum_by_voxel(lobes.fractions, lobes.counts)
         grey, csf = lobes.isotropic[:, :-1].sum(axis=1), lobes.isotropic[:, -1]
-    if signals:
-        grey, csf = grey / signals.grey[0], csf / signals.csf[0]
+    grey, csf = grey / brightness[0], csf / brightness[1]
     csf = np.where(fibre + grey > 0, csf, 1)  # where nothing was found, no streamline may end
     total = fibre + grey + csf
     return (fibre / total).astype(np.float32), (csf / total).astype(np.float32)
@@ -105,7 +105,7 @@ def _white_probability(
 
     A hidden Markov random field of two classes, solved by mean-field EM.
     The datum is the fibres' `share` of the tissue. Each class's level of it is learnt
-    locally, since it is higher in the capsules than in the gyri. A Potts prior draws a voxel to the
+    locally, since noise and diffusivities vary over the brain. A Potts prior draws a voxel to the
     class of its six neighbours, each weighed by its volume of `tissue`. What lies outside the
     `mask` counts as grey, since the brain's surface is cortex.
     """

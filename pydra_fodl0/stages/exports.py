@@ -13,9 +13,9 @@ from pydra_fodl0.io.export.source import Source
 from pydra_fodl0.io.store import formats
 from pydra_fodl0.io.store.formats import Reconstruction
 from pydra_fodl0.io.store.voxels import load_notes
-from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.harmonics import fod_harmonics
 from pydra_fodl0.model.segmentation import TissueSignals, measure_tissues
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.voxels import Voxels
 from pydra_fodl0.settings import DEFAULTS, Settings
 from pydra_fodl0.stages.outputs import rule_of, solution_of

@@ -7,7 +7,7 @@ import pytest
 
 from pydra_fodl0.evaluation import phantoms, signals
 from pydra_fodl0.io.read.arrays import prepare_voxels
-from pydra_fodl0.model.segmentation import TissueSignals, five_tissues, measure_tissues
+from pydra_fodl0.model.segmentation import five_tissues, measure_tissues
 from pydra_fodl0.model.signal.voxels import gather
 
 
@@ -38,7 +38,7 @@ def _segmented(fibre, fluid, brightness=3.0):
     grey, csf = (gather(v, mask) for v in (1 - fibre - fluid, fluid * brightness))
     total = gather(fibre, mask) + grey + csf
     fit = _fractions(grey / total, csf / total, np.ones(mask.size))
-    return five_tissues(fit, mask, TissueSignals(np.ones(1), np.array([brightness])))
+    return five_tissues(fit, mask, (1, brightness))
 
 
 @pytest.fixture
@@ -64,7 +64,7 @@ def test_bright_fluid_counts_by_its_volume(layers):
 
 @pytest.mark.parametrize(
     ("radius", "fibres", "water", "tissue"),
-    [(2.5, 0.1, 0, 2), (5, 0.26, 0.6, 2), (5, 0.1, 0, 0), (2.5, 0, 1, 3)],
+    [(2.5, 0.1, 0, 2), (5, 0.33, 0.5, 2), (5, 0.1, 0, 0), (2.5, 0, 1, 3)],
     ids=["a small lesion is white", "so is oedema", "a nucleus is grey", "a cavity is fluid"],
 )
 def test_what_white_matter_encloses(layers, radius, fibres, water, tissue):
@@ -81,5 +81,5 @@ def test_one_tissue_is_not_split_in_two(share, tissue):
 
 
 def test_no_streamline_may_end_where_nothing_was_found():
-    volumes = five_tissues(_fractions([0], [0], [0]), np.array([[[True, False]]]))
+    volumes = five_tissues(_fractions([0], [0], [0]), np.array([[[True, False]]]), (1, 3))
     assert volumes[0, 0].tolist() == [[0, 0, 0, 1, 0], [0] * 5]

@@ -8,6 +8,7 @@ from pydra_fodl0.io.export.source import Source
 from pydra_fodl0.io.images import write_image
 from pydra_fodl0.io.read.response import response_rows
 from pydra_fodl0.model.segmentation import five_tissues
+from pydra_fodl0.model.signal.response import Tissue
 from pydra_fodl0.model.signal.voxels import gather
 from pydra_fodl0.settings import Settings
 
@@ -31,7 +32,9 @@ def write(folder: Path, source: Source) -> None:
     write_responses(folder, source)
     if source.is_refined:
         spacing = np.linalg.norm(saved.affine[:3, :3], axis=0)
-        tissues = five_tissues(saved.coefficients, saved.mask, source.tissues, spacing)
+        known = source.response.tissue or Tissue  # an earlier release's has the usual values
+        brightness = known.grey_s0, known.csf_s0
+        tissues = five_tissues(saved.coefficients, saved.mask, brightness, spacing)
         source.write(folder / "5tt.nii.gz", gather(tissues, saved.mask))
 
 
@@ -45,8 +48,7 @@ def caveats(source: Source, settings: Settings) -> list[str]:
     elif source.tissues is None:
         found.append(
             "This fit is from an earlier release, so the mrtrix export has no density, no "
-            "dispersion and no response for grey matter or CSF, and its 5tt.nii.gz is rougher. "
-            "Fit the scan again to get them."
+            "dispersion and no response for grey matter or CSF. Fit the scan again to get them."
         )
     if settings.shells:
         found.append(

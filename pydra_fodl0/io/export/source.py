@@ -9,9 +9,9 @@ import numpy as np
 
 from pydra_fodl0.io.images import write_voxels
 from pydra_fodl0.io.store.formats import Reconstruction
-from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.peaks import Peaks, extract_peaks
 from pydra_fodl0.model.segmentation import TissueSignals
+from pydra_fodl0.model.signal.response import Response
 
 
 @dataclass(frozen=True, eq=False)

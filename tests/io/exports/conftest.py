@@ -12,11 +12,11 @@ from pydra_fodl0.evaluation.tissue import Tissue
 from pydra_fodl0.io.export.source import Source
 from pydra_fodl0.io.read.arrays import prepare_voxels
 from pydra_fodl0.io.store.formats import Reconstruction
-from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.fit import fit_voxels
 from pydra_fodl0.model.harmonics import fod_harmonics
 from pydra_fodl0.model.segmentation import measure_tissues
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.settings import EXPORTS, Settings
 from pydra_fodl0.stages.exports import write_exports
 
