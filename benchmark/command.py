@@ -18,10 +18,9 @@ from study.peers import deconvolve_msmt, load_series
 from study.records import Folders
 from study.simulated import Bundles
 from study.subsets import sample
-from study.trials.rescans import ss3t
 
 _SUBJECTS = 4
-_SAMPLE = 4000  # voxels that a slow peer is timed on
+_SAMPLE = 2000  # voxels that a slow peer is timed on
 
 
 def long_scan(bench: Bench) -> Iterator[Row]:
@@ -76,13 +75,17 @@ def bids_study(bench: Bench) -> Iterator[Row]:
 
 
 def against_ss3t(bench: Bench) -> Iterator[Row]:
-    """It takes minutes, so it is timed on a sample of our mask, and scaled."""
+    """Its deconvolution alone, which takes minutes, is timed on a sample of our mask."""
+    import cs_dmri
+
     scan = bench.short_brain
-    seconds, image = bench.time_fit(scan)[0], nib.load(bench.mask(scan))
-    mask, path = image.get_fdata() > 0, bench.folder / "sample.nii"
-    chosen = sample(mask, _SAMPLE)
-    nib.Nifti1Image(chosen.astype(np.uint8), None, image.header).to_filename(path)
-    theirs = timed(lambda: ss3t(scan, *tables(scan), path, CORES)) * mask.sum() / chosen.sum()
+    seconds = bench.time_fit(scan)[0]
+    dwi = cs_dmri.DWI.from_files(scan, *tables(scan), mask=bench.mask(scan))
+    mask = nib.load(bench.mask(scan)).get_fdata() > 0
+    responses, chosen = dwi.estimate_responses(), sample(mask, _SAMPLE)
+    options = {"responses": responses, "normalize": False, "n_threads": CORES}
+    theirs = timed(lambda: cs_dmri.ss3t_pipeline(dwi.with_mask(chosen), **options))
+    theirs *= mask.sum() / chosen.sum()
     timings = f"{seconds:.2f} s and {theirs:.0f} s"
     yield Row("Short scan, against SS3T-CSD", timings, theirs / seconds, "times")
 

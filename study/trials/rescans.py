@@ -171,7 +171,7 @@ def _fit_peer(head: Head, peer: str, index: int, mrtrix: Mrtrix) -> Path:
     if peer == SS3T:
         mrtrix.run("mrconvert", mask, "mask.nii", "-strides", head.scans[index])
         files = head.scans[index], *head.tables(index)
-        nib.save(ss3t(*files, mrtrix.folder / "mask.nii"), mrtrix.folder / "fod.nii")
+        nib.save(_ss3t(*files, mrtrix.folder / "mask.nii"), mrtrix.folder / "fod.nii")
         return shutil.move(mrtrix.folder / "fod.nii", kept)
     tissues = work / "wm.txt", "wm.mif", work / "csf.txt", "csf.mif"
     mrtrix.run("dwi2fod", "msmt_csd", dwi, *tissues, "-mask", mask)
@@ -179,12 +179,12 @@ def _fit_peer(head: Head, peer: str, index: int, mrtrix: Mrtrix) -> Path:
     return shutil.move(mrtrix.folder / "fod.nii", kept)
 
 
-def ss3t(scan: Path, bval: Path, bvec: Path, mask: Path, threads: int = 1) -> nib.Nifti1Image:
+def _ss3t(scan: Path, bval: Path, bvec: Path, mask: Path) -> nib.Nifti1Image:
     """White matter's FOD by single-shell three-tissue CSD, from the optional ``cs-dmri``."""
     import cs_dmri
 
     dwi = cs_dmri.DWI.from_files(scan, bval, bvec, mask=mask)
-    return nib.Nifti1Image(np.float32(cs_dmri.ss3t_pipeline(dwi, n_threads=threads).wm), dwi.affine)
+    return nib.Nifti1Image(np.float32(cs_dmri.ss3t_pipeline(dwi, n_threads=1).wm), dwi.affine)
 
 
 def score_fits(
