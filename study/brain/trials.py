@@ -1,7 +1,7 @@
 """Lesions, lobes and cones on the simulated hemisphere."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dipy.core.geometry import cart2sphere
@@ -155,11 +155,14 @@ class Lobes:
     """The FOD in white matter against the true one, and whether our cones tell the error."""
 
     control: Control
+    voxels: int = VOXELS
+    """At most so many are scored."""
 
     def run(self, scans: dict[str, Scan], method: str, folders: Folders) -> Iterator[Row]:
         """A row of `score_lobes`, and for our method one for each third of the cones by width."""
         made, scan = self.control.anatomy(folders), scans["scan"]
-        white = scan.groups[ALL]
+        white = sample(scan.groups[ALL], self.voxels)
+        made = replace(made, white=made.white * white.ravel())
         if method == OURS:
             result = ours.fit(scan)
             yield from score_cones(result.peaks[white], result.uncertainty[white], made)

@@ -198,12 +198,9 @@ def _ablation(results: Results) -> str:
         "Simulated brain: correlation / small / false": [
             ("lobes", ALL, "correlation", "small", "false")
         ],
-        **{
-            f"{labels.condition(name)}: correlation / further / false / fixels": [
-                (name, ALL, "correlation", "further", "false", "fixel_r")
-            ]
-            for name in ("20dir", "12dir")
-        },
+        "Rescans: correlation / further / false / fixels": [
+            ("20dir", ALL, "correlation", "further", "false", "fixel_r")
+        ],
         "Success: curved / unrelated": [("curved", ALL, "success"), ("unrelated", ALL, "success")],
     }
     cell = partial(_cell, results, "ablation")
