@@ -109,8 +109,9 @@ def test_bad_voxels_leave_every_output_finite(phantom, method):
         if values is None:
             assert method != "refined" and name in ("grey", "sigma", "uncertainty")
         else:
-            assert np.isfinite(values).all() and not values[:4, 1, 1].any(), name
-    assert any("voxels in the mask have a NaN" in warning for warning in found.warnings)
+            assert np.isfinite(values).all() and not values[1:4, 1, 1].any(), name
+    assert found.mask[0, 1, 1] and found.missing[0, 1, 1] > 0
+    assert {"unusable-voxels", "missing-measurements"} <= {one.code for one in found.findings}
 
 
 @pytest.mark.parametrize(
