@@ -9,7 +9,7 @@ from dipy.reconst.shm import real_sh_tournier
 from scipy import ndimage
 
 from study import ours
-from study.brain.anatomy import AFFINE, AXES, BINS, SHAPE, Anatomy, anatomy, unit
+from study.brain.anatomy import AFFINE, AXES, BINS, SHAPE, VOXELS, Anatomy, anatomy, unit
 from study.brain.signal import signal, table, with_noise
 from study.mrtrix import scratch
 from study.records import ALL, OURS, Folders, Row, Scan
