@@ -245,19 +245,15 @@ class Trials:
             yield str(controls), *(f"{100 * share:.1f}%" for share in shares)
 
     def cost(self) -> Rows:
-        """Run nothing beside it."""
+        """The wall time is only printed. It means something if nothing else runs."""
         out = self.work / "timed"
         shutil.rmtree(out, ignore_errors=True)
         shutil.copytree(self.first, out, ignore=shutil.ignore_patterns("tracts*"))
         began = time.perf_counter()
         _, seconds, memory = _run("tracts", out, *self.atlas, "--nprocs", self.nprocs)
-        yield "Cores", "Seconds", "CPU-seconds", "Memory"
-        yield (
-            str(self.nprocs),
-            f"{time.perf_counter() - began:.0f}",
-            f"{seconds:.0f}",
-            f"{memory:.2f} GB",
-        )
+        print(f"{time.perf_counter() - began:.1f} s with {self.nprocs} threads")
+        yield "CPU-seconds", "Memory"
+        yield f"{seconds:.0f}", f"{memory:.2f} GB"
 
 
 def _findings(out: Path) -> str:

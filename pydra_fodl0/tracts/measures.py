@@ -10,7 +10,7 @@ from pydra_fodl0.tracts.grid import corner_weights, unit
 
 MEASURES = ("density", "fa", "md", "fraction")
 AGREEING = 25  # degrees: a fibre this close to the tract counts whole
-CROSSING = 45  # degrees: one this far from it does not count
+CROSSING = 35  # degrees: one this far from it does not count
 LEAST_COVERAGE = 0.2  # of a tract that is measured
 _LEAST_ALIGNED = 0.02  # share of the points that must meet a fibre, for an alignment
 _LEAST_OF_NODE = 0.5  # coverage of a node of a profile that is measured
