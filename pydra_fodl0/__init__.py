@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from pydra_fodl0.api import FitResult, fit
     from pydra_fodl0.dipy_model import Fodl0Fit, Fodl0Model
     from pydra_fodl0.io.store.formats import load_coefficients, load_dictionary, load_response
-    from pydra_fodl0.model.calibration.response import Response
+    from pydra_fodl0.model.signal.response import Response
     from pydra_fodl0.swap import read_voxels, save_coefficients, save_response
 
 __all__ = [
@@ -36,7 +36,7 @@ _HOMES = {
     "api": ("FitResult", "fit"),
     "dipy_model": ("Fodl0Fit", "Fodl0Model"),
     "io.store.formats": ("load_coefficients", "load_dictionary", "load_response"),
-    "model.calibration.response": ("Response",),
+    "model.signal.response": ("Response",),
     "swap": ("read_voxels", "save_coefficients", "save_response"),
 }
 

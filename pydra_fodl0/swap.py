@@ -11,8 +11,8 @@ from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.store import formats
 from pydra_fodl0.io.store.versioned import reading
 from pydra_fodl0.io.store.voxels import MATRIX, load_notes, load_voxels
-from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.coefficients import Coefficients
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.voxels import Voxels
 from pydra_fodl0.settings import DEFAULTS
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pydra_fodl0 import findings
 from pydra_fodl0.findings import SERIOUS, Finding
-from pydra_fodl0.model.calibration.response import Response
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.quality.outcome import AXIAL_RANGE, axial_diffusivity
 

@@ -26,8 +26,8 @@ _UNITS = {
 _FOD_UNITS = {
     "density": (
         _UNITS["density"],
-        "A lobe integrates to its fibre's apparent density, as in the density map: one for a voxel "
-        "full of the response's white matter, with the gain and the bias field removed",
+        "A lobe integrates to its fibre's apparent density, as in the density map: one for typical "
+        "white matter of the scan that gave the response, with gain and bias field removed",
     ),
     "fractions": (
         "volume fraction",

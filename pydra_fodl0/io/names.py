@@ -113,7 +113,8 @@ IMAGES = {
         of_peaks=True,
     ),
     "density": Image(
-        "Apparent fibre density of each peak: one for a voxel full of the response's white matter",
+        "Apparent fibre density of each peak: one for typical white matter of the scan that gave "
+        "the response",
         lambda fit: fit.peaks.densities,
         REFINED,
         of_peaks=True,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from nibabel.orientations import aff2axcodes
 
-from pydra_fodl0.model.calibration.response import Response
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.model.signal.tensor import fractional_anisotropy
 from pydra_fodl0.report.colours import COUNTS, DIVERGING, SHELLS, UNKNOWN, Scale, from_hex, to_hex

@@ -17,7 +17,7 @@ from pydra_fodl0.bids.group.comparison import (
 from pydra_fodl0.bids.group.rows import Row
 from pydra_fodl0.bids.pooling import LEAST_PEERS, OUTLIER_SCORE
 from pydra_fodl0.findings import INFO, WARNING, Finding
-from pydra_fodl0.model.calibration.response import Response
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.report.render import render
 
 SHORT_LIST = 50  # scans that the page opens with, and that the command prints

@@ -26,7 +26,7 @@ from pydra_fodl0.io.images import read_image
 from pydra_fodl0.io.names import RECORD
 from pydra_fodl0.io.read.image import open_image
 from pydra_fodl0.io.store import versioned
-from pydra_fodl0.model.calibration.response import Response
+from pydra_fodl0.model.signal.response import Response, Tissue
 from pydra_fodl0.provenance import file_digest
 from pydra_fodl0.report.command import settings_of
 from pydra_fodl0.report.figures import thumbnail
@@ -162,6 +162,7 @@ def _own_findings(record: dict[str, Any]) -> list[Finding]:
 
 def _summarise(record: dict[str, Any], verdict: str) -> Fit:
     figures = {key: float(value) for key, value in record["quality"].items() if value is not None}
+    tissue = Tissue(**stored) if (stored := record["response"].get("tissue")) else None
     return Fit(
         settings=settings_of(record) | {"method": str(record["settings"]["method"])},
         code=str(record["versions"]["code"]),
@@ -171,7 +172,7 @@ def _summarise(record: dict[str, Any], verdict: str) -> Fit:
         quality={key: value for key, value in figures.items() if math.isfinite(value)},
         warnings=len(record["warnings"]),
         verdict=verdict,
-        response=Response(**record["response"]),
+        response=Response(**record["response"] | {"tissue": tissue}),
         given_response=record["digests"].get("response"),
     )
 
