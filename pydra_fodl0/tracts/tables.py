@@ -20,7 +20,8 @@ COLUMNS: dict[str, dict[str, Any]] = {
     "density": {
         "Description": f"Apparent density of the fibre that runs along the tract, {_MEAN}. A "
         f"fibre counts whole within {AGREEING} degrees and not at all beyond {CROSSING}, and where "
-        "there is none the density is zero. The unit is that of density.nii.gz"
+        "there is none the density is zero. One is typical white matter of the scan that gave "
+        "the response"
     },
     "fa": {"Description": f"Fractional anisotropy of the whole voxel, {_MEAN}"},
     "md": {"Description": f"Mean diffusivity of the whole voxel, {_MEAN}", "Units": "mm^2/s"},
