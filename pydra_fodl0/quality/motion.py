@@ -89,11 +89,11 @@ def measure_motion(
         moves, covariance, left = _register(images, points, fields, steps * spacing)
         variances, ways = np.linalg.eigh(shared * covariance)
         can_tell = np.cumsum(variances) < (_MOST_ERROR * voxel) ** 2
-        if can_tell.any() and not can_tell.all():  # as along a cord, where nothing changes
+        if 2 < can_tell.sum() < len(can_tell):  # as along a cord, where nothing changes
             known = fields @ ways[:, can_tell]
             moves, covariance, left = _register(images, points, known, steps * spacing)
         error = float(np.sqrt(shared * np.trace(covariance)))
-        if can_tell.sum() > 1 and 0 < error < 1.2 * _MOST_ERROR * voxel:
+        if can_tell.sum() > 2 and 0 < error < 1.2 * _MOST_ERROR * voxel:
             cosines = gradients[members] @ gradients[members].T
             even = (1.5 * cosines**2 - 0.5) * cosines.any()
             false = (_EDDY * voxel) ** 2 * cosines + (_FIBRES * error) ** 2 * even
