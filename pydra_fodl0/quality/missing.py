@@ -58,7 +58,7 @@ def find_absent(series: Series) -> tuple[Missing, np.ndarray]:
         if len(zeros) == len(values):
             absent.mark(index, zeros)
         elif len(zeros) >= _LEAST_PATCH:
-            kept = values[values > 0]
+            kept = values[finite & (values > 0)]
             weakest = 2.5 * kept.min() / kept.mean() if len(kept) else 0
             is_lit = means[zeros] > np.clip(weakest, *_DARK)
             absent.mark(index, zeros[_is_padding(indices[zeros], is_lit, series.usable.shape)])
