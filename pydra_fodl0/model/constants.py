@@ -25,24 +25,25 @@ class Constants:
     least_dispersion: float = -0.04
     most_dispersion: float = 0.15
     widest_anisotropy: float = 0.04  # the largest scale that its prior can learn
-    fibre_cost: float = 1.0  # the l0 penalty
-    initial_cost: float = -3.0  # the same in a fit that only seeds the spatial prior
+    fibre_cost: float = 2.0  # the l0 penalty, under the spatial prior
+    lone_cost: float = -0.3  # the same for a voxel that is fitted alone
+    initial_cost: float = -3.0  # and in a fit that only seeds the spatial prior
     occam: float = 0.6  # the power of Laplace's Occam factor
     temperature: float = 3.0  # of the posterior, when neighbours are used
 
     # Neighbours. Lengths are in shortest voxel edges.
     along: float = 1.6  # the reach of a neighbour, and of its fibre along itself
     across: float = 1.1  # that of its fibre across itself
-    variation: float = 0.07  # of the signal from voxel to voxel, over its norm
-    shape_change: float = 0.012  # the same, for the components that do not set the density
+    variation: float = 0.04  # of each measurement from voxel to voxel, over the RMS signal
+    shape_change: float = 0.012  # of the components that set the FOD's shape, over the norm
     unlike: float = 4.3  # the z-score at which a neighbour is not pooled
     axis_sd: float = 0.06  # the least width of a component of the spatial prior, as a sine
     fraction_sd: float = 0.06  # the same in the fraction
-    isotropic_sd: float = 0.06  # the scale of the Markov field of isotropic tissue
+    isotropic_sd: float = 0.05  # the scale of the Markov field of isotropic tissue
 
     # The outputs
     separation: float = 23.0  # fibres closer than this are one, in a voxel or next door
-    least_fraction: float = 0.04  # of a peak
+    least_fraction: float = 0.06  # of a peak
     least_share: float = 0.2  # of the largest peak
     second_peak_cost: float = 4.0  # when neighbours are used
     third_peak_cost: float = 30.0

@@ -53,7 +53,7 @@ class Refined:
         self.fitter = Fitter(dictionary, priors.tissue, priors.floor, quiet_level(self.noise))
         self._brightness = voxels.s0 / priors.gain.at(voxels) if priors.gain else None
         objective = partial(make_objective, priors.tissue, most_fibres=min(k, MAX_PEAKS))
-        self.alone = objective(CONSTANTS.fibre_cost)
+        self.alone = objective(CONSTANTS.lone_cost)
         self.initial = objective(CONSTANTS.initial_cost, steps=4)
         self.refit = objective(CONSTANTS.fibre_cost, steps=2, most_fibres=min(k, MAX_FIBRES))
 
@@ -143,13 +143,13 @@ class _Slab:
 
     def _fit(self, rows: slice, objective: Objective, prior: np.ndarray | None) -> None:
         method, correlation = self.method, float(self.method.priors.correlation)
-        changes = (0.0, 0.0) if prior is None else (CONSTANTS.variation, CONSTANTS.shape_change)
+        change = 0.0 if prior is None else CONSTANTS.shape_change
         method.fitter.fit(
             objective,
             self.signals.signal[rows],
             self.noise[rows],
             missing=missing_of(method.voxels, self._in_scan(rows)),
-            pooled=pool(rows, self.grid, self.signals, self.weights[rows], correlation, changes),
+            pooled=pool(rows, self.grid, self.signals, self.weights[rows], correlation, change),
             prior=prior,
             models=self.models.rows(rows),
         )

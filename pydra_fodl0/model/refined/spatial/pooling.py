@@ -65,19 +65,21 @@ def pool(
     signals: Signals,
     weights: np.ndarray,
     correlation: float,
-    changes: tuple[float, float] = (0.0, 0.0),
+    change: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The posterior mean of the signal of ``rows`` given their neighbours', and its variance.
 
-    A voxel's true signal differs from their mean by ``changes`` times its norm. The first is for
-    the components that set the density: the isotropic levels, and the size of the neighbours'
-    anisotropy. The second is for all others, which set the shape of the FOD. Only noise that is
+    A voxel's true signal differs from their mean by ``change`` times its norm. Only noise that is
     not correlated between neighbours averages out, and the more there is, the more is pooled.
+
+    If there is any ``change``, the components that set the density stay the voxel's own: the
+    isotropic levels, and the size of the neighbours' anisotropy. Only the FOD's shape is pooled,
+    so that a small lesion keeps its contrast.
     """
     count, volumes = len(weights), signals.signal.shape[1]
     pooled = scratch((count, volumes), np.float32), scratch(count, np.float32)
     room = scratch(volumes, np.float32), scratch(volumes, np.float32)
-    _pool(rows.start, grid, signals, weights, correlation, changes, *room, *pooled)
+    _pool(rows.start, grid, signals, weights, correlation, change, *room, *pooled)
     return pooled
 
 
@@ -135,7 +137,7 @@ def _pool(
     signals: Signals,
     weights: np.ndarray,
     correlation: float,
-    changes: tuple[float, float],
+    change: float,
     pattern: np.ndarray,
     gap: np.ndarray,
     pooled: np.ndarray,
@@ -149,19 +151,17 @@ def _pool(
             (1 - correlation) * signals.variance[voxel] + 1e-20,
             _energy(features[voxel]),
         )
-        of_density = single(noise / (noise + noise / count + changes[0] ** 2 * energy))
-        of_shape = single(noise / (noise + noise / count + min(changes) ** 2 * energy))
+        share = single(noise / (noise + noise / count + change**2 * energy))
         for i in range(len(mean)):
             pattern[i], gap[i] = mean[i], mean[i] - own[i]
-            mean[i] = own[i] + of_density * gap[i]
-        if of_shape > of_density:
+        if change > 0:
             for level in signals.levels:
                 _project_out(level, pattern)
                 _project_out(level, gap)
             _project_out(pattern, gap)
-            for i in range(len(mean)):
-                mean[i] += (of_shape - of_density) * gap[i]
-        kept = (1 - of_shape) ** 2 + (of_shape / count) ** 2 * squares
+        for i in range(len(mean)):
+            mean[i] = own[i] + share * gap[i]
+        kept = (1 - share) ** 2 + (share / count) ** 2 * squares
         variance[row] = correlation * signals.variance[voxel] + kept * noise
 
 
