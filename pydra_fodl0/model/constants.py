@@ -34,11 +34,11 @@ class Constants:
     # Neighbours. Lengths are in shortest voxel edges.
     along: float = 1.6  # the reach of a neighbour, and of its fibre along itself
     across: float = 1.1  # that of its fibre across itself
-    variation: float = 0.04  # of each measurement from voxel to voxel, over the RMS signal
-    shape_change: float = 0.012  # of the components that set the FOD's shape, over the norm
+    variation: float = 0.05  # of each measurement from voxel to voxel, over the RMS signal
+    shape_change: float = 0.01  # of the components that set the FOD's shape, over the norm
     unlike: float = 4.3  # the z-score at which a neighbour is not pooled
-    axis_sd: float = 0.06  # the least width of a component of the spatial prior, as a sine
-    fraction_sd: float = 0.06  # the same in the fraction
+    axis_sd: float = 0.08  # the least width of a component of the spatial prior, as a sine
+    fraction_sd: float = 0.08  # the same in the fraction
     isotropic_sd: float = 0.05  # the scale of the Markov field of isotropic tissue
 
     # The outputs
@@ -49,7 +49,7 @@ class Constants:
     third_peak_cost: float = 30.0
     claim_angle: float = 70.0  # a peak has none of a lobe that is further away
     ringing: float = 0.092  # the highest side lobe of a lobe of density one
-    held: float = 0.024  # the variance that the narrowest lobe stands for
+    held: float = 0.022  # the variance that the narrowest lobe stands for
 
     # The calibration
     coherence: float = 0.1  # the least correlation of a voxel's anisotropy with its neighbours'

@@ -18,14 +18,12 @@ from pydra_fodl0.model.signal.rician import rician_mean
 from pydra_fodl0.model.signal.scheme import Scheme, banded
 from pydra_fodl0.model.signal.voxels import Voxels
 
-_COUNT = 2000
-
 
 class Neighbourhoods(Sample):
     """A sample of voxels, with the 26 around each."""
 
-    def __init__(self, voxels: Voxels, threads: int) -> None:
-        super().__init__(voxels, _COUNT, threads)
+    def __init__(self, voxels: Voxels, threads: int, count: int = 1500) -> None:
+        super().__init__(voxels, count, threads)
         self.voxels = voxels
         self._grid, self._members = isolate(make_grid(voxels.positions, voxels.affine), self.rows)
         self._signals = voxels.signal[self._members]
@@ -67,10 +65,8 @@ class Neighbourhoods(Sample):
 
     def pooled(
         self, fitter: Fitter, sigma: np.ndarray, correlation: float
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The signals of the initial fit, and their variances. None if neighbours are unrelated."""
-        if not self.is_coherent:
-            return None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The signals of the initial fit, and their variances."""
         s0, own = self.voxels.s0[self._members], slice(0, len(self.rows))
         levels = relative_noise(sigma[self._members], s0)
         signals = prepare_signals(fitter.design, self._signals, s0, levels)

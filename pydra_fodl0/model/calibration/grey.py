@@ -6,14 +6,13 @@ which looks nearly isotropic too. That only works if the level comes from the sc
 
 import numpy as np
 
+from pydra_fodl0.model.calibration.sample import sample_rows
 from pydra_fodl0.model.constants import CONSTANTS
 from pydra_fodl0.model.signal.dictionary import Dictionary
 from pydra_fodl0.model.signal.response import Tissue
 from pydra_fodl0.model.signal.rician import rician_amplitude
-from pydra_fodl0.model.signal.selection import stable_sample
 from pydra_fodl0.model.signal.voxels import Voxels
 
-_SAMPLE = 6000
 _LEAST_SHARE = 0.03  # of the sample: fewer isotropic voxels may be crossings, by chance
 
 
@@ -28,7 +27,7 @@ def estimate_grey(
 ) -> Tissue:
     """The default tissue with this scan's grey matter. ``sigma`` and ``floor`` are `Noise`'s."""
     scheme, tissue = voxels.scheme, default_tissue(dictionary)
-    sample, default = stable_sample(voxels, _SAMPLE), np.array(tissue.grey)
+    sample, default = sample_rows(voxels), np.array(tissue.grey)
     sample = sample[voxels.lost[sample] <= np.median(voxels.lost[sample])]
     noise = np.maximum(sigma[sample] / voxels.s0[sample], 1e-4)
     members = scheme.members

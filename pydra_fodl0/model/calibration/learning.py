@@ -17,6 +17,8 @@ from pydra_fodl0.model.signal.dictionary import Dictionary
 from pydra_fodl0.model.signal.response import Tissue
 from pydra_fodl0.model.signal.voxels import Voxels
 
+_FOR_BIAS = 5000  # voxels
+
 
 def learn_priors(
     voxels: Voxels,
@@ -29,17 +31,19 @@ def learn_priors(
 ) -> Priors:
     """The errors' correlation and the bias field, and the tissue unless the response has one.
 
-    A tissue that ``sets_unit`` gives this scan's typical white matter a density of one.
+    A tissue that ``sets_unit`` gives this scan's typical white matter a density of one. A
+    ``sample`` serves for everything, where the bias field need only be rough.
     """
-    sample = sample or Neighbourhoods(voxels, threads)
+    few = sample or Neighbourhoods(voxels, threads)
+    correlation = few.error_correlation(dictionary, noise)
+    sample = sample or Neighbourhoods(voxels, threads, _FOR_BIAS)
     frozen, levels = dictionary.response.tissue, sample.noise(noise.sigma)
     tissue = frozen or estimate_grey(voxels, dictionary, noise.sigma, noise.floor)
-    correlation = sample.error_correlation(dictionary, noise)
     fitter = Fitter(dictionary, tissue, noise.floor, quiet_level(levels))
-    pooled = sample.pooled(fitter, noise.sigma, correlation)
+    pooled = sample.pooled(fitter, noise.sigma, correlation) if few.is_coherent else None
 
     def fit(trial: Tissue, start: Models | None = None, **changes: float) -> Models:
-        objective = make_objective(trial, CONSTANTS.fibre_cost, margin=-4, **changes)
+        objective = make_objective(trial, CONSTANTS.fibre_cost, margin=-4 * (not frozen), **changes)
         return sample.fit(fitter, objective, levels, pooled, start)
 
     models = fit(tissue)
@@ -54,7 +58,7 @@ def learn_priors(
     if sets_unit and np.any(white := shares[:, 0] > shares[:, 1:].sum(axis=1)):
         volumes = shares[:, 0] * sample.s0 / gain.at(voxels)[sample.rows]
         tissue = replace(tissue, unit=round(float(np.median(volumes[white])), 4))
-    return Priors(tissue, noise.floor, sample.is_coherent, correlation, gain)
+    return Priors(tissue, noise.floor, few.is_coherent, correlation, gain)
 
 
 def _marginal_costs(models: Models) -> np.ndarray:

@@ -1,21 +1,39 @@
-"""The voxels that a calibration looks at, with their neighbours."""
+"""The voxels that a calibration looks at."""
+
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pydra_fodl0.model.compute.threads import map_blocks
+from pydra_fodl0.model.constants import CONSTANTS
 from pydra_fodl0.model.refined.fitter import Fitter, missing_of, relative_noise
 from pydra_fodl0.model.refined.layout import Models, Objective, unfitted
-from pydra_fodl0.model.signal.selection import stable_sample
+from pydra_fodl0.model.signal.selection import interior, stable_order
 from pydra_fodl0.model.signal.voxels import Voxels
 
 _BLOCK = 256
+_MOST = 6000
+_DRAWN: WeakKeyDictionary[Voxels, tuple[np.ndarray, np.ndarray]] = WeakKeyDictionary()
+
+
+def sample_rows(voxels: Voxels, count: int = _MOST) -> np.ndarray:
+    """Rising indices of about ``count`` voxels, which hardly change when the mask does.
+
+    Dark voxels and the mask's two outer layers are left out: a loose mask has skull and scalp there.
+    """
+    if voxels not in _DRAWN:
+        inner = interior(voxels, layers=2, keep=max(len(voxels) / 3, _MOST))
+        inner &= voxels.s0 >= CONSTANTS.dark * np.median(voxels.s0[inner])
+        _DRAWN[voxels] = stable_order(voxels, inner, _MOST)
+    rows, keys = _DRAWN[voxels]
+    return rows[keys <= np.sort(keys)[:count][-1]]
 
 
 class Sample:
-    """At most ``count`` voxels, which hardly change when the mask does."""
+    """The `sample_rows` of a scan, and their signals."""
 
     def __init__(self, voxels: Voxels, count: int, threads: int) -> None:
-        self.rows, self.threads = stable_sample(voxels, count), threads
+        self.rows, self.threads = sample_rows(voxels, count), threads
         self.signal, self.s0 = voxels.signal[self.rows], voxels.s0[self.rows]
         self.missing = missing_of(voxels, self.rows)
 

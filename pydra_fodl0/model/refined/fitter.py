@@ -1,7 +1,7 @@
 """The kernel that fits models, behind a plain function on blocks of voxels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -16,9 +16,12 @@ from pydra_fodl0.model.refined.voxel.design import FEATURES, Design, make_design
 from pydra_fodl0.model.refined.voxel.models import Block, fit_models
 from pydra_fodl0.model.signal.dictionary import Dictionary
 from pydra_fodl0.model.signal.response import Tissue
+from pydra_fodl0.model.signal.sphere import half_sphere
 from pydra_fodl0.model.signal.voxels import Voxels
 
-_STEPS, _MARGIN = 5, 4.0  # see `Objective`
+# How hard the models are searched, which trades time for precision. `Objective` explains each.
+_SEARCH = {"steps": 5, "margin": 4.0, "stall": 2.0, "contender": 6.0, "least_fourth": 0.04}
+_STARTS = 80  # directions from which a new fibre may start
 
 
 def relative_noise(sigma: np.ndarray, s0: np.ndarray) -> np.ndarray:
@@ -40,12 +43,7 @@ def make_objective(tissue: Tissue, fibre_cost: float, **changes: float) -> Objec
     """The objective with this l0 penalty, for a fit from scratch, but for any ``changes``."""
     known = vars(CONSTANTS) | vars(tissue) | {"fibre_cost": fibre_cost}
     known["largest_cosine"] = math.cos(math.radians(CONSTANTS.separation))
-    known |= {
-        "most_fibres": MAX_PEAKS,
-        "margin": _MARGIN,
-        "steps": _STEPS,
-        "is_revision": False,
-    } | changes
+    known |= {"most_fibres": MAX_PEAKS, "is_revision": False} | _SEARCH | changes
     kinds = Objective.__annotations__  # the kernels are compiled for exactly these
     return Objective(*(kind(known[name]) for name, kind in kinds.items()))
 
@@ -129,7 +127,8 @@ def _design(
     few = _condense(dictionary, quiet) if quiet else None
     rows = np.r_[0, (few or dictionary).scheme.bvals]
     isotropic = isotropic_signals(dictionary, Tissue(bvals, grey), rows)
-    return make_design(dictionary, isotropic, few), few
+    coarse = replace(dictionary, directions=half_sphere(min(len(dictionary.directions), _STARTS)))
+    return make_design(coarse, isotropic, few), few
 
 
 _condense = lru_cache(maxsize=4)(condense)

@@ -58,6 +58,9 @@ class Objective(NamedTuple):
     largest_cosine: float  # between two peaks
     most_fibres: int
     margin: float  # a model is fitted only if it might win by this much
+    stall: float  # a crossing that lost to fewer fibres by more gets no further one
+    contender: float  # a model that lost by more is not revised
+    least_fourth: float  # the fraction that the spatial prior must expect of a fourth fibre
     steps: int  # of Levenberg-Marquardt
     is_revision: bool  # whether only the spatial prior has changed since the last fit
 

@@ -34,7 +34,7 @@ from pydra_fodl0.model.signal.voxels import Voxels
 
 Progress = Callable[[int], object]
 
-_BLOCK = 2048
+_BLOCK = 4096
 _HALO = 3  # slices: two refits, each under a prior from next door, and the initial fit's pooling
 
 
@@ -54,8 +54,10 @@ class Refined:
         self._brightness = voxels.s0 / priors.gain.at(voxels) if priors.gain else None
         objective = partial(make_objective, priors.tissue, most_fibres=min(k, MAX_PEAKS))
         self.alone = objective(CONSTANTS.lone_cost)
-        self.initial = objective(CONSTANTS.initial_cost, steps=4)
-        self.refit = objective(CONSTANTS.fibre_cost, steps=2, most_fibres=min(k, MAX_FIBRES))
+        self.initial = objective(CONSTANTS.initial_cost, steps=3)
+        self.refit = objective(
+            CONSTANTS.fibre_cost, steps=2, margin=12, most_fibres=min(k, MAX_FIBRES)
+        )
 
     def fit_alone(self, rows: slice) -> Coefficients:
         """Fit these voxels one by one."""

@@ -1,5 +1,6 @@
 """The outputs of a voxel's models: the peaks of one, and the lobes of all at their probability."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,6 @@ from pydra_fodl0.model.refined.layout import (
     AXIS,
     AXIS_VARIANCE,
     COUNT_OF_SLOT,
-    DETERMINED,
     DISPERSION,
     FRACTION,
     MAX_PEAKS,
@@ -86,8 +86,8 @@ def read_lobes(
 ) -> Lobes:
     """The fibres of every model. The (n,) ``scale`` turns a fraction into a density.
 
-    A lobe is widened by what the data leave open: the posterior variance of its axis, and the
-    amount by which its RMS anisotropy under the posterior exceeds the fitted one.
+    A lobe is widened by what the fit cannot see: the posterior variance of its axis, and the
+    dispersion that is already in the response, which is taken to be the scale of the scan's fans.
     """
     chances = model_probabilities(models, weighing)
     weights = chances[:, COUNT_OF_SLOT] * models.fibres[:, :, FRACTION]
@@ -97,14 +97,12 @@ def read_lobes(
     size = _anisotropy(records)
     angle = np.arctan2(records[:, ANISOTROPY + 1], records[:, ANISOTROPY])[:, None] / 2
     across = np.cos(angle) * tangents + np.sin(angle) * np.cross(axes, tangents)
-    open_ = np.minimum(weighing.temperature * (1 - records[:, DETERMINED + 1]), 1)
-    unseen = np.sqrt(size**2 + 2 * tissue.anisotropy_sd**2 * open_) - size
     return Lobes(
         counts=kept.sum(axis=1, dtype=np.int32),
         axes=axes,
         spreads=_mean_dispersion(records) - size,
         fans=np.sqrt(2 * size)[:, None] * across,
-        doubts=weighing.temperature * _axis_variance(records) + unseen,
+        doubts=_axis_variance(records) + np.float32(tissue.anisotropy_sd),
         fractions=weights[kept],
         densities=(weights * np.reshape(scale, (-1, 1)).astype(np.float32))[kept],
         isotropic=np.einsum("vk,vkc->vc", chances, models.heads[:, :, :compartments]),
@@ -166,7 +164,8 @@ def _gather_lobes(best: Best, lobes: Lobes) -> tuple[np.ndarray, np.ndarray]:
     claims = np.clip((cosines - far) / (near - far), 0, 1)
     claims *= claims.max(axis=0) * lobes.densities / np.maximum(claims.sum(axis=0), 1e-9)
     densities = sum_by_voxel(claims.T, lobes.counts)[is_peak]
-    squares = sum_by_voxel((claims * np.maximum(1 - cosines**2, 0)).T, lobes.counts)[is_peak]
+    is_rival = cosines > math.cos(math.radians(2 * CONSTANTS.separation))
+    squares = sum_by_voxel((claims * is_rival * (1 - cosines**2).clip(0)).T, lobes.counts)[is_peak]
     return densities, squares / np.maximum(densities, 1e-9)
 
 

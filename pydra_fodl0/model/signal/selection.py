@@ -28,20 +28,20 @@ def spread_sample(voxels: Voxels, count: int) -> np.ndarray:
     return np.sort(voxels.by_s0[ranks])
 
 
-def stable_sample(voxels: Voxels, count: int) -> np.ndarray:
-    """Rising indices of about ``count`` voxels, drawn by a hash of their places in the image.
+def stable_order(voxels: Voxels, among: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """About ``count`` of the (n,) bool ``among``, by a hash of their places; and their hashes.
 
     A voxel's draw depends on no signal and on no other voxel, so a small change of the mask hardly
-    changes the sample. The hash is of the distances from the image's centre, in any order, which
-    no flip or permutation of the axes alters.
+    changes those of lowest hash. It is made of the distances from the image's centre, in any
+    order, which no flip or permutation of the axes alters.
     """
-    if len(voxels) <= count:
-        return np.arange(len(voxels))
-    keys = np.zeros(len(voxels), np.uint64)
-    for places, size in zip(voxels.positions.T, voxels.mask.shape, strict=True):
+    rows = np.flatnonzero(among)
+    keys = np.zeros(len(rows), np.uint64)
+    for places, size in zip(voxels.positions[rows].T, voxels.mask.shape, strict=True):
         distances = np.abs(2 * np.arange(size) - size + 1) + (size << 16)
         keys += _scramble(distances.astype(np.uint64))[places]
-    return np.flatnonzero(keys <= np.partition(keys, count - 1)[count - 1])
+    kept = keys <= np.partition(keys, last := min(count, len(keys)) - 1)[last]
+    return rows[kept], keys[kept]
 
 
 def highest(values: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:

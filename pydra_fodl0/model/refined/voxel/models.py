@@ -18,6 +18,7 @@ from pydra_fodl0.model.refined.layout import (
     MAX_PEAKS,
     NEG2_LOG_EVIDENCE,
     PARAMETERS,
+    PRIOR_FRACTION,
     RECORD,
     Models,
     Objective,
@@ -48,8 +49,6 @@ from pydra_fodl0.model.refined.voxel.starts import (
     start_isotropic,
 )
 
-_CONTENDER = 9.0  # a model that lost by more is not revised
-
 
 class Block(NamedTuple):
     """What is known of n voxels, in float32, and room to work on them."""
@@ -70,7 +69,7 @@ def fit_models(
 ) -> None:
     """Fill ``models``. Any that it holds already serve as starts."""
     if objective.is_revision:
-        _drop_losers(models)
+        _drop_losers(objective, models)
     for fibres in range(MAX_FIBRES + 1):
         count = _fill_queue(objective, block, models, fibres)
         for first in range(0, count, WIDTH):
@@ -81,7 +80,7 @@ def fit_models(
 
 
 @step
-def _drop_losers(models: Models) -> None:
+def _drop_losers(objective: Objective, models: Models) -> None:
     """Forget the models that lost by more than a new spatial prior could make up.
 
     They can still give the peaks, should a winner's fibres come too close for that.
@@ -89,7 +88,7 @@ def _drop_losers(models: Models) -> None:
     for heads in models.heads:
         best = _best_as_peaks(heads, MAX_FIBRES + 1)
         for fibres in range(MAX_FIBRES + 1):
-            if heads[fibres, NEG2_LOG_EVIDENCE] > best + _CONTENDER:
+            if heads[fibres, NEG2_LOG_EVIDENCE] > best + objective.contender:
                 heads[fibres, NEG2_LOG_EVIDENCE] = np.inf
 
 
@@ -108,9 +107,12 @@ def _might_win(
     """Whether the last model left enough for one more fibre to pay its way."""
     if fibres > objective.most_fibres or not heads[fibres - 1, NEG2_LOG_EVIDENCE] < np.inf:
         return False
-    if fibres > MAX_PEAKS and components[fibres - 1, LOG_RATIO] < 0:
+    if fibres > MAX_PEAKS and components[fibres - 1, PRIOR_FRACTION] < objective.least_fourth:
         return False
     best = _best_as_peaks(heads, fibres)
+    # Three fibres at right angles look isotropic, so losing to no fibre at all says nothing.
+    if best < heads[0, AS_PEAKS] and heads[fibres - 1, NEG2_LOG_EVIDENCE] > best + objective.stall:
+        return False
     prior = objective.fibre_cost - max(components[fibres - 1, LOG_RATIO], 0)
     return heads[fibres - 1, LOWER_BOUND] + prior < best - objective.margin
 
