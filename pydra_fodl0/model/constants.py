@@ -35,7 +35,7 @@ class Constants:
     along: float = 1.6  # the reach of a neighbour, and of its fibre along itself
     across: float = 1.1  # that of its fibre across itself
     variation: float = 0.05  # of each measurement from voxel to voxel, over the RMS signal
-    shape_change: float = 0.01  # of the components that set the FOD's shape, over the norm
+    shape_change: float = 0.0075  # of the components that set the FOD's shape, over the norm
     unlike: float = 4.3  # the z-score at which a neighbour is not pooled
     axis_sd: float = 0.08  # the least width of a component of the spatial prior, as a sine
     fraction_sd: float = 0.08  # the same in the fraction
@@ -43,7 +43,7 @@ class Constants:
 
     # The outputs
     separation: float = 23.0  # fibres closer than this are one, in a voxel or next door
-    least_fraction: float = 0.06  # of a peak
+    least_fraction: float = 0.06  # of a peak, and of an FOD
     least_share: float = 0.2  # of the largest peak
     second_peak_cost: float = 4.0  # when neighbours are used
     third_peak_cost: float = 30.0

@@ -9,7 +9,7 @@ from pydra_fodl0 import Settings
 from pydra_fodl0.evaluation import signals
 from pydra_fodl0.evaluation.phantoms import bundle_phantom, unrelated_phantom
 from pydra_fodl0.model.fit import fit_voxels
-from pydra_fodl0.model.refined.fitter import Fitter, relative_noise
+from pydra_fodl0.model.refined.fitter import Fitter, make_objective, relative_noise
 from pydra_fodl0.model.refined.layout import AXIS, SQUARES
 from pydra_fodl0.model.refined.posterior import best_models
 from pydra_fodl0.model.refined.voxel.condensing import condense
@@ -49,8 +49,11 @@ def test_noise_stays_white_and_none_is_lost(long_scan):
 
 def test_the_fit_is_that_of_all_the_volumes(long_scan):
     voxels, fit = long_scan
-    whole, noise = Fitter(fit.dictionary, fit.priors.grey), relative_noise(fit.sigma, voxels.s0)
-    every, few = (f.fit(voxels.signal[:], noise) for f in (whole, replace(whole, quiet=0.05)))
+    whole, noise = Fitter(fit.dictionary, fit.priors.tissue), relative_noise(fit.sigma, voxels.s0)
+    objective = make_objective(fit.priors.tissue, 2.0)
+    every, few = (
+        f.fit(objective, voxels.signal[:], noise) for f in (whole, replace(whole, quiet=0.05))
+    )
     assert not np.array_equal(every.fibres, few.fibres)
     counts = best_models(every).counts
     assert np.mean(best_models(few).counts == counts) > 0.97

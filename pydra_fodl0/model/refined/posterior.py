@@ -88,9 +88,12 @@ def read_lobes(
 
     A lobe is widened by what the fit cannot see: the posterior variance of its axis, and the
     dispersion that is already in the response, which is taken to be the scale of the scan's fans.
+    A voxel that probably has no fibre gets no lobes, unless they add up to the smallest peak.
     """
     chances = model_probabilities(models, weighing)
     weights = chances[:, COUNT_OF_SLOT] * models.fibres[:, :, FRACTION]
+    is_empty = (weights.sum(axis=1) < CONSTANTS.least_fraction) & (chances[:, 0] > 0.5)
+    chances[is_empty], weights[is_empty] = np.eye(MAX_FIBRES + 1)[0], 0
     kept = weights > 0
     records = models.fibres[kept]
     axes, tangents = records[:, AXIS : AXIS + 3].copy(), records[:, TANGENT : TANGENT + 3]
@@ -139,7 +142,7 @@ def read_coefficients(
         atoms=np.full(len(fractions), -1, np.int32),
         cones=np.fmin(
             np.degrees(
-                np.sqrt(_CHI2_95 * weighing.temperature * _axis_variance(best.records) + scatter)
+                np.sqrt(_CHI2_95 * weighing.temperature * best.records[:, AXIS_VARIANCE] + scatter)
             ),
             90,
         ),
@@ -155,7 +158,10 @@ def read_coefficients(
 
 
 def _gather_lobes(best: Best, lobes: Lobes) -> tuple[np.ndarray, np.ndarray]:
-    """Each peak's share of the lobes round it: their density, and their mean squared sine."""
+    """Each peak's share of the lobes round it: their density, and a mean squared sine.
+
+    That is of their angle to the peak, for those near enough to be another reading of it.
+    """
     is_peak = np.arange(MAX_PEAKS) < best.counts[:, None]
     axes = np.zeros((*is_peak.shape, 3), np.float32)
     axes[is_peak] = best.records[:, AXIS : AXIS + 3]

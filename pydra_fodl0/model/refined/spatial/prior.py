@@ -95,6 +95,7 @@ def spatial_prior(
     _fill(rows.start, grid, continuity, fixels, s0, near, np.zeros(_ENTRIES + 1, int), components)
     if isotropic is not None:
         nearness = kernel_input(np.exp(-np.sum(grid.offsets**2, 1) / (2 * continuity.along**2)))
+        nearness /= nearness.sum()
         _smooth_isotropic(rows.start, grid, continuity, nearness, isotropic, s0, components)
     return components
 
@@ -124,7 +125,7 @@ def _smooth_isotropic(
                 precision += weight
                 mean += weight * theirs
         components[row, HEAD, PRIOR_FRACTION] = mean / precision
-        components[row, HEAD, FRACTION_PRECISION] = precision / nearness.sum()
+        components[row, HEAD, FRACTION_PRECISION] = precision
 
 
 @kernel
