@@ -161,7 +161,7 @@ def test_crossings_in_a_very_short_scan_do_not_pass_for_noise(prepare):
     voxels, _ = prepare(phantom)
     assert (
         np.median(fit_voxels(voxels, Settings()).sigma) < 1.5 * phantom.sigma
-    )  # as noise, they would treble it
+    )
 
 
 def test_faint_fibres_near_the_floor_do_not_inflate_the_noise(data):

@@ -19,7 +19,7 @@ _DRAWN: WeakKeyDictionary[Voxels, tuple[np.ndarray, np.ndarray]] = WeakKeyDictio
 def sample_rows(voxels: Voxels, count: int = _MOST) -> np.ndarray:
     """Rising indices of about ``count`` voxels, which hardly change when the mask does.
 
-    Dark voxels and the mask's two outer layers are left out: a loose mask has skull and scalp there.
+    Dark voxels and the mask's two outer layers are left out: in a loose mask they are scalp.
     """
     if voxels not in _DRAWN:
         inner = interior(voxels, layers=2, keep=max(len(voxels) / 3, _MOST))

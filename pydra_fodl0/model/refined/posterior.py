@@ -15,6 +15,7 @@ from pydra_fodl0.model.refined.layout import (
     COUNT_OF_SLOT,
     DISPERSION,
     FRACTION,
+    MAX_FIBRES,
     MAX_PEAKS,
     NEG2_LOG_EVIDENCE,
     SQUARES,
