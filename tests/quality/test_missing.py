@@ -79,7 +79,7 @@ def test_without_repair_padding_is_serious_and_nan_is_not_fitted(head):
         values, head.bvals, head.bvecs, **options, settings=Settings(mend=False)
     )
     kinds = {found["code"]: found["severity"] for found in notes["findings"]}
-    assert kinds == {"unusable-voxels": "warning", "missing-measurements": "serious"}
+    assert kinds == {"unusable-voxels": "info", "missing-measurements": "serious"}
     assert voxels.missing is None and len(voxels) == head.brain.sum() - 1
 
 

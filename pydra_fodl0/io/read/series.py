@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pydra_fodl0.errors import InputError
-from pydra_fodl0.findings import SERIOUS, WARNING, Finding, as_record, findings_of
+from pydra_fodl0.findings import INFO, SERIOUS, WARNING, Finding, as_record, findings_of
 from pydra_fodl0.io.read.alignment import judge_alignment
 from pydra_fodl0.io.read.gradients import GradientTable
 from pydra_fodl0.io.read.volumes import Volumes
@@ -24,6 +24,7 @@ from pydra_fodl0.quality.sample import Series, Stack, finite
 from pydra_fodl0.quality.table.coverage import judge_coverage
 
 _BLOCK_VALUES = 1 << 20  # of the grid, that are normalised at once
+_FEW_UNUSABLE = 1e-3  # of the mask: a raw scan has about so many stray zeros at most
 _RIM_VOLUMES = 32  # the most that are read to see how steady the rim of the mask is
 _LARGEST_RATIO = 1e3  # of a weighted signal to S0: beyond it, S0 is as good as zero
 
@@ -168,7 +169,8 @@ def select(
             f"unweighted signal in {notes['scan']}, or too few values that are not NaN, infinite "
             "or blank. They are zero in the outputs."
         )
-        warnings.append(Finding("unusable-voxels", WARNING, message))
+        is_few = counts["unusable"] < _FEW_UNUSABLE * counts["mask"]
+        warnings.append(Finding("unusable-voxels", INFO if is_few else WARNING, message))
     if repair.weighted.sum() < weighted.sum():  # what is left may cover the sphere worse
         left = judge_coverage(scan.scheme.directions, f"what is left of {table}")
         warnings += [one for one in left if one.severity == SERIOUS or len(scan.scheme) == 6]
