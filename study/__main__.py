@@ -79,10 +79,10 @@ def _check(
 ) -> None:
     if not conditions:
         parser.error(f"no condition of these parts has {' or '.join(args.match)} in its name.")
-    if args.docs and (args.match or conditions != select(args.parts)):
+    if args.docs and (args.match or select(args.parts, [*args.peers, SS3T]) != select(args.parts)):
         parser.error(
-            "--docs needs every condition and peer of its parts. Leave out --match and --peers, "
-            "and for the rescans install cs-dmri."
+            "--docs needs every condition and peer of its parts, but for ss3t. "
+            "Leave out --match and --peers."
         )
     if not args.data.is_dir():
         parser.error(f"{args.data} is missing. Pass the folder of the stored scans with --data.")
