@@ -31,8 +31,8 @@ from pydra_fodl0.io.read.table.find import used_files
 from pydra_fodl0.io.store import versioned
 from pydra_fodl0.io.store.formats import load_response
 from pydra_fodl0.io.store.voxels import load_notes, load_voxels
-from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.compute.threads import available_cores
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.provenance import code_version
 from pydra_fodl0.stages.plan import feed, stages_of
 

@@ -13,7 +13,7 @@ from pydra_fodl0.bids import response as level
 from pydra_fodl0.bids.pooling import pool_responses
 from pydra_fodl0.evaluation import phantoms, signals
 from pydra_fodl0.io.store.formats import load_response
-from pydra_fodl0.model.calibration.response import Response
+from pydra_fodl0.model.signal.response import Response
 from tests.bids import studies
 from tests.bids.studies import add_scan, describe, participant
 from tests.command import FODL0, contents, fodl0, refusal

@@ -13,8 +13,8 @@ from pydra_fodl0.io.export.mrtrix import write_responses
 from pydra_fodl0.io.export.source import Source
 from pydra_fodl0.io.read.arrays import prepare_voxels
 from pydra_fodl0.io.read.response import read_response
-from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.calibration.estimation import calibrate_response
+from pydra_fodl0.model.signal.response import Response
 
 TRUE = Response([1000, 3000], [1.7e-3] * 2, [0.3e-3] * 2, phantoms.S0)
 B0, LOW, HIGH = "3545 0 0", "1770 -620 100", "620 -480 240"

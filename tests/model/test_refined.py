@@ -159,9 +159,7 @@ def test_crossings_in_a_very_short_scan_do_not_pass_for_noise(prepare):
     groups.append(draw_voxels(100, csf=1.0))
     phantom = simulate(shuffle_into_volume(groups)[0], signals.shelled_table({2000: 10}), snr=25)
     voxels, _ = prepare(phantom)
-    assert (
-        np.median(fit_voxels(voxels, Settings()).sigma) < 1.5 * phantom.sigma
-    )
+    assert np.median(fit_voxels(voxels, Settings()).sigma) < 1.5 * phantom.sigma
 
 
 def test_faint_fibres_near_the_floor_do_not_inflate_the_noise(data):

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy.optimize import nnls
 
 from pydra_fodl0.evaluation import signals
-from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.paper.solver import make_solver
 from pydra_fodl0.model.paper.sparse import fit_l2l0, fit_l2l1, solve_rows
 from pydra_fodl0.model.signal.dictionary import build_dictionary, gram_matrix
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.scheme import Scheme
 
 RESPONSE = Response(2000, 1.7e-3, 0.3e-3, 1.0)

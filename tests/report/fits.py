@@ -10,11 +10,11 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
-from pydra_fodl0.model.signal.dictionary import build_dictionary
-from pydra_fodl0.model.calibration.response import Response
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.fit import VoxelFit
 from pydra_fodl0.model.peaks import extract_peaks
+from pydra_fodl0.model.signal.dictionary import build_dictionary
+from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.scheme import Scheme
 from pydra_fodl0.model.signal.sphere import half_sphere
 from pydra_fodl0.model.signal.voxels import Voxels, gather
