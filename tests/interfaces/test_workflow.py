@@ -190,6 +190,7 @@ def test_each_node_claims_the_memory_and_threads_that_it_uses(tmp_path, monkeypa
 
 def _run_in(folder, fit, dwi):
     fit.base_dir, fit.inputs.inputnode.dwi = folder, dwi
+    fit.config["execution"]["crashdump_dir"] = str(folder)
     return fit.run().nodes
 
 
