@@ -124,7 +124,8 @@ def test_cpus_that_start_together_keep_apart_and_a_family_serves_its_members(kep
     def unfused_and_loaded(*processes):  # a fused multiply-add keeps the 2**-60
         return [tuple(word == b"True" for word in p.communicate()[0].split()) for p in processes]
 
-    together = [start(NUMBA_CPU_NAME=n, NUMBA_CPU_FEATURES="") for n in ("generic", "x86-64-v3")]
+    ours = "x86-64-v4" if kernel_cache.register_floats() == 16 else "x86-64-v3"
+    together = [start(NUMBA_CPU_NAME=n, NUMBA_CPU_FEATURES="") for n in ("generic", ours)]
     assert unfused_and_loaded(*together) == [(True, False), (False, False)]
     assert unfused_and_loaded(start(), start(NUMBA_ENABLE_AVX="0")) == [(False, True), (True, True)]
 

@@ -171,7 +171,7 @@ def test_scheme_and_response_are_listed_for_each_shell(draw):
         (
             {},
             {},
-            ["Rician", "fanning", "proposed", "estimated from the data", "three fibres", "density"],
+            ["Rician", "dispersion", "spatial prior", "estimated from the data", "density"],
             ["L2L0", "dictionary", "apodised"],
         ),
         (
