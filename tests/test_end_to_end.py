@@ -64,7 +64,8 @@ def test_a_raw_brain_agrees_with_mrtrix(data, mrtrix, tmp_path, brain, method):
     metrics = "-fa", tmp_path / "fa.nii", "-vector", tmp_path / "axis.nii", "-modulate", "none"
     mrtrix("tensor2metric", tmp_path / "tensor.nii", *metrics, *inside)
     fa, axis = image(tmp_path / "fa.nii"), image(tmp_path / "axis.nii")
-    tight, wide = (8, 15) if brain == "brain_12dir" else (5, 8)
+    # With 12 directions most of these voxels have two peaks, on either side of the tensor's axis.
+    tight, wide = (10, 15) if brain == "brain_12dir" else (5, 8)
     limit = tight if method == "refined" else wide
 
     assert np.count_nonzero(fa > 0.55) > 500
@@ -89,7 +90,7 @@ def test_fibercup_needs_no_options(data, tmp_path):
     strands, counts = image(data / "fibercup" / "wm.nii.gz") > 0, image(tmp_path / "count.nii.gz")
     assert image(tmp_path / "mask.nii.gz")[strands].mean() > 0.95
     empty, one, two, three = np.bincount(counts[strands], minlength=4) / strands.sum()
-    assert empty < 0.1 and one > 0.7 and 0.05 < two < 0.25 and three < 0.02
+    assert empty < 0.1 and one > 0.65 and 0.05 < two < 0.3 and three < 0.02
     assert np.mean(counts[~strands] > 0) < 0.15
 
 

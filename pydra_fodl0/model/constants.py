@@ -43,10 +43,10 @@ class Constants:
 
     # The outputs
     separation: float = 23.0  # fibres closer than this are one, in a voxel or next door
-    least_fraction: float = 0.06  # of a peak, and of an FOD
+    least_fraction: float = 0.065  # the volume of a peak, and of an FOD
     least_share: float = 0.2  # of the largest peak
-    second_peak_cost: float = 4.0  # when neighbours are used
-    third_peak_cost: float = 30.0
+    peak_cost: float = 4.0  # of each, when neighbours are used
+    third_peak_cost: float = 26.0  # on top of that
     claim_angle: float = 70.0  # a peak has none of a lobe that is further away
     ringing: float = 0.092  # the highest side lobe of a lobe of density one
     held: float = 0.022  # the variance that the narrowest lobe stands for
@@ -76,7 +76,7 @@ TERMS: dict[str, dict[str, float]] = {
     "pooling of shapes": {"shape_change": 1e3},
     "prior from neighbours' fixels": {"axis_sd": 1e3},
     "prior on isotropic tissue": {"isotropic_sd": 1e3},
-    "costs of further peaks": {"second_peak_cost": 0.0, "third_peak_cost": 0.0},
+    "costs of peaks": {"peak_cost": 0.0, "third_peak_cost": 0.0},
     "bias field": {"field_length": 1e4},
 }
 """For the study's ablation: the values that switch each term of the model off."""

@@ -120,7 +120,9 @@ def test_mrtrix_finds_our_densities_in_the_fod(fitted, mrtrix, tmp_path):
     afd = gather(read_image(tmp_path / "afd.nii")[0].squeeze(), voxels.mask)[fibrous]
     densities = fit.peaks.densities.sum(axis=1)[fibrous]
     assert np.median(densities) == pytest.approx(1, abs=0.05)
-    assert np.median(afd / densities) == pytest.approx(1.05, abs=0.1)
+    found = densities > 0
+    assert found.mean() > 0.995
+    assert np.median(afd[found] / densities[found]) == pytest.approx(1.05, abs=0.1)
 
 
 def test_the_fixed_lobes_integrate_to_the_fractions(fitted):

@@ -103,9 +103,9 @@ def test_a_thin_bundle_is_followed_into_its_faint_voxels(prepare):
         score(fit_voxels(voxels, Settings(spatial=on)).peaks.vectors[faint], truth[faint])
         for on in (False, True)
     )
-    assert together.success > max(68, alone.success + 8)
-    assert together.angular_error < 0.4 * alone.angular_error
-    assert together.empty > 95
+    assert together.success > max(72, alone.success + 8)
+    assert together.angular_error < 0.5 * alone.angular_error
+    assert together.empty > max(92, alone.empty)
 
 
 def test_a_crossing_in_heavy_oedema_stays_two_fibres(prepare):

@@ -94,7 +94,7 @@ class _Slab:
         self.continuity = Continuity(
             c.along, c.across, sine, c.axis_sd, c.fraction_sd, c.isotropic_sd
         )
-        self.weighing = Weighing(c.temperature, c.second_peak_cost, c.third_peak_cost)
+        self.weighing = Weighing(c.temperature, c.peak_cost, c.third_peak_cost)
         self.noise, self.design = method.noise[low:high], method.fitter.design
         signal = _load_rows(voxels, low, high, threads)
         self.signals = prepare_signals(self.design, signal, voxels.s0[low:high], self.noise)

@@ -33,7 +33,7 @@ class Weighing(NamedTuple):
     """How models are weighed. Neighbours count more than once, so their evidence is discounted."""
 
     temperature: float = 1.0
-    second_peak_cost: float = 0.0
+    peak_cost: float = 0.0
     third_peak_cost: float = 0.0
 
 
@@ -65,10 +65,15 @@ def tissue_shares(models: Models, compartments: int, weighing: Weighing = PLAIN)
 
 
 def best_models(models: Models, weighing: Weighing = PLAIN) -> Best:
-    """The model of least cost among those whose fibres can be peaks."""
-    further = np.cumsum([0, 0, weighing.second_peak_cost, weighing.third_peak_cost, 0])
-    costs = models.heads[:, :, AS_PEAKS] + further.astype(np.float32)
-    counts = costs.argmin(axis=1)
+    """The model of least cost among those whose fibres can be peaks.
+
+    Whether a voxel has any is decided first, so that the cost of a third peak never empties it.
+    """
+    peaks = np.minimum(np.arange(MAX_FIBRES + 1, dtype=np.float32), MAX_PEAKS)
+    costs = models.heads[:, :, AS_PEAKS] + weighing.peak_cost * peaks
+    has_peaks = costs.argmin(axis=1) > 0
+    costs[:, MAX_PEAKS:] += weighing.third_peak_cost
+    counts = has_peaks * (1 + costs[:, 1:].argmin(axis=1))
     heads = models.heads[np.arange(len(counts)), counts]
     kept = counts[:, None] == COUNT_OF_SLOT
     crowded = np.flatnonzero(counts > MAX_PEAKS)  # their smallest fibre counts as isotropic

@@ -151,17 +151,20 @@ def _pool(
             (1 - correlation) * signals.variance[voxel] + 1e-20,
             _energy(features[voxel]),
         )
-        share = single(noise / (noise + noise / count + change**2 * energy))
         for i in range(len(mean)):
             pattern[i], gap[i] = mean[i], mean[i] - own[i]
+        stretch = 1.0
         if change > 0:
             for level in signals.levels:
                 _project_out(level, pattern)
                 _project_out(level, gap)
+            freedom = len(mean) - len(signals.levels)
+            stretch = _stretch(pattern, gap, freedom * signals.variance[voxel])
             _project_out(pattern, gap)
+        share = single(noise / (noise + stretch * noise / count + change**2 * energy))
         for i in range(len(mean)):
             mean[i] = own[i] + share * gap[i]
-        kept = (1 - share) ** 2 + (share / count) ** 2 * squares
+        kept = (1 - share) ** 2 + stretch * (share / count) ** 2 * squares
         variance[row] = correlation * signals.variance[voxel] + kept * noise
 
 
@@ -183,6 +186,20 @@ def _neighbours_mean(
             for i in range(len(mean)):
                 mean[i] += a * signal[one, i] + b * signal[other, i]
     return count, squares
+
+
+@step
+def _stretch(pattern: np.ndarray, gap: np.ndarray, noise: float) -> float:
+    """The energy of a voxel's anisotropy, less its ``noise``, over its neighbours', and at least 1.
+
+    Their ``pattern`` is scaled up to the voxel's own, ``pattern - gap``, and its noise with it. So
+    a thin bundle is not bent by the faint voxels around it.
+    """
+    own, theirs = single(-noise), single(1e-20)
+    for i in range(len(pattern)):
+        own += (pattern[i] - gap[i]) * (pattern[i] - gap[i])
+        theirs += pattern[i] * pattern[i]
+    return max(own / theirs, 1.0)
 
 
 @step
