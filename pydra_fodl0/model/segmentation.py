@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, special
 
 from pydra_fodl0.model.coefficients import Coefficients, sum_by_voxel
 from pydra_fodl0.model.signal.selection import spread_sample
@@ -73,6 +72,8 @@ def five_tissues(
             signal, in which bright CSF counts for too much, into volumes.
         spacing: The voxel's sides in mm.
     """
+    from scipy import ndimage  # slow to import, and most fits export nothing
+
     fibre, fluid = (scatter(share, mask) for share in _volumes(fit, brightness))
     share = fibre / np.maximum(1 - (1 - _FLUID_WEIGHT) * fluid, _FLUID_WEIGHT)
     white = _white_probability(share, mask * (1 - fluid), mask, np.asarray(spacing))
@@ -109,6 +110,8 @@ def _white_probability(
     class of its six neighbours, each weighed by its volume of `tissue`. What lies outside the
     `mask` counts as grey, since the brain's surface is cortex.
     """
+    from scipy import ndimage, special
+
     box = 2 * np.rint(_NEIGHBOURHOOD / spacing / 2).astype(int) + 1
     nearness = spacing.min() / spacing / (2 * np.sum(spacing.min() / spacing))
 

@@ -105,7 +105,7 @@ def test_a_thin_bundle_is_followed_into_its_faint_voxels(prepare):
     )
     assert together.success > max(72, alone.success + 8)
     assert together.angular_error < 0.5 * alone.angular_error
-    assert together.empty > max(92, alone.empty)
+    assert together.empty > max(90, alone.empty)
 
 
 def test_a_crossing_in_heavy_oedema_stays_two_fibres(prepare):

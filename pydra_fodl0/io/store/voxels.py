@@ -69,12 +69,12 @@ class DiskMatrix:
             file.write(rows.data)
 
     def _take(self, rows: np.ndarray) -> np.ndarray:
-        result = np.empty((len(rows), self.shape[1]), dtype=np.float32)
-        if not len(rows):
-            return result
-        if not 0 <= rows.min() <= rows.max() < self.shape[0]:
+        if len(rows) and not 0 <= rows.min() <= rows.max() < self.shape[0]:
             raise IndexError(f"rows {rows.min()} to {rows.max()} of {self.shape[0]}")
         span = max(_WINDOW_BYTES // (4 * self.shape[1]), 1)
+        if len(rows) and self.shape[0] <= span:
+            return self._map(0, self.shape[0]).take(rows, axis=0)
+        result = np.empty((len(rows), self.shape[1]), dtype=np.float32)
         for window in np.unique(rows // span).tolist():
             first, inside = window * span, rows // span == window
             mapped = self._map(first, min(span, self.shape[0] - first))
