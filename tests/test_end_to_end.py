@@ -6,6 +6,7 @@ from itertools import product
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from pydra_fodl0 import load_coefficients
 from pydra_fodl0.evaluation import storage
@@ -116,3 +117,10 @@ def test_sh2amp_gives_our_amplitudes(mrtrix, tmp_path, method):
         sums, np.repeat(np.arange(len(fitted)), fitted.counts), fitted.weights[:, None] * lobes
     )
     np.testing.assert_allclose(gather(theirs, saved.mask), sums, atol=2e-3)
+
+
+def test_ventricles_have_no_peaks(data, tmp_path):
+    fit(data / "brain_12dir" / "dwi.nii.gz", tmp_path)
+    fluid = ndimage.binary_erosion(image(tmp_path / "csf.nii.gz") > 0.8)
+    assert fluid.sum() > 3000
+    assert np.mean(image(tmp_path / "count.nii.gz")[fluid] > 0) < 0.1

@@ -43,7 +43,7 @@ class Constants:
 
     # The outputs
     separation: float = 23.0  # fibres closer than this are one, in a voxel or next door
-    least_fraction: float = 0.065  # the volume of a peak, and of an FOD
+    least_fraction: float = 0.06  # of a peak, and of an FOD
     least_share: float = 0.2  # of the largest peak
     peak_cost: float = 4.0  # of each, when neighbours are used
     third_peak_cost: float = 26.0  # on top of that

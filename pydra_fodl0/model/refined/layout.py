@@ -45,7 +45,6 @@ class Objective(NamedTuple):
 
     dispersion_sd: float
     anisotropy_sd: float
-    csf_s0: float
     least_dispersion: float
     most_dispersion: float
     model_error: float

@@ -59,7 +59,7 @@ def weigh_model(
     rest = work.scalars[FITTED_REST] * work.scalars[PER_SIGMA] * work.scalars[PER_SIGMA]
     evidence = _student(objective, work, misfit + rest) + cost - misfit + complexity
     head[NEG2_LOG_EVIDENCE] = evidence
-    head[AS_PEAKS] = where(_has_peaks(design, objective, point, fibres), evidence, np.inf)
+    head[AS_PEAKS] = where(_has_peaks(objective, point, fibres), evidence, np.inf)
     squares, explicable = _project_residual(design, work)
     head[SQUARES] = _own_squares(work)
     lowest = _student(objective, work, max(squares - explicable, 0.0) + rest)
@@ -134,15 +134,11 @@ def _variance(factor: np.ndarray, parameter: int, size: int, column: np.ndarray)
 
 
 @step
-def _has_peaks(design: Design, objective: Objective, point: np.ndarray, fibres: int) -> Lanes:
-    """No fibre has a tiny volume, and no two are nearly parallel.
-
-    Bright fluid takes more of the signal than of the volume, which must not hide fibres in oedema.
-    """
-    fine, fluid = splat(1) > 0, min(point[HEAD, design.compartments - 1], 1.0)
-    least = objective.least_fraction * (1.0 - fluid + fluid / objective.csf_s0)
+def _has_peaks(objective: Objective, point: np.ndarray, fibres: int) -> Lanes:
+    """No fibre is tiny, and no two are nearly parallel."""
+    fine = splat(1) > 0
     for i in range(fibres):
-        fine &= point[i, FRACTION] >= least
+        fine &= point[i, FRACTION] >= objective.least_fraction
         for j in range(i):
             pair = point[i, FRACTION], point[j, FRACTION]
             cosine = dot(vector(point[i], AXIS), vector(point[j], AXIS))
