@@ -29,9 +29,9 @@ class Results:
         return self._rows[key]
 
     def value(self, part: str, condition: str, method: str, column: str, group: str = ALL) -> float:
-        """One cell. What was not measured is NaN."""
+        """One cell, in double precision. What was not measured is NaN."""
         value = self._rows.get((part, condition, method, group), {}).get(column)
-        return math.nan if value is None else value
+        return math.nan if value is None else float(value)
 
     def distinct(self, key: str, **fixed: str) -> list[str]:
         """The values that one key takes, in order, in the rows with the `fixed` values."""

@@ -173,6 +173,8 @@ def _headline(results: Results) -> str:
             ("lesions", protocol(20, 2000, None), "10 mm, half glia", "ratio", 0.5),
         "Density of a tract thinned to 0.70, where it crosses another. Simulated, b=1000":
             ("lesions", clinical, brain.THINNED, "ratio", 0.7),
+        "Density of the healthy tract that it crosses (right: 1.00)":
+            ("lesions", clinical, brain.ACROSS, "ratio", 1),
         "Correlation of a scan's FODs with those of three rescans. Whole brain, 20 directions":
             ("rescans", "20dir", ALL, "correlation"),
         "The same with 12 directions": ("rescans", "12dir", ALL, "correlation"),

@@ -15,7 +15,7 @@ from study import __main__ as command
 from study import conditions, run
 from study.bounds import BOUNDS, Bound
 from study.pages.claims import Claim
-from study.pages.tables import TABLES
+from study.pages.tables import TABLES, _best_peer
 from study.peers import PEERS, fit_peer
 from study.real import halves, read_scan
 from study.records import Folders, Scan
@@ -160,3 +160,10 @@ def test_refusals(words, message, tmp_path, monkeypatch, capsys):
     with pytest.raises(SystemExit, match="2"):
         command.main(["out", *words])
     assert message in capsys.readouterr().err
+
+
+def test_the_best_peer_is_found_among_close_scores():
+    scores = {"fodl0": 0.856, "msmt": 0.848, "ss3t": 0.867}
+    place = {"part": "rescans", "condition": "20dir", "group": "all"}
+    rows = [place | {"method": m, "correlation": np.float32(v)} for m, v in scores.items()]
+    assert _best_peer(Results(rows), *place.values(), "correlation")[1] == "0.867 (SS3T-CSD)"
