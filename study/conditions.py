@@ -199,11 +199,12 @@ def _hard_cases() -> Iterator[tuple[str, Any]]:
 
 def _ablation() -> Iterator[Condition]:
     methods = (OURS, *(ours.WITHOUT + term for term in ours.terms()))
-    chosen = {"lesions": next(_lesions()), "lobes": (lobes := next(_lobes()))}
+    chosen = {"lesions": list(_lesions())[-1], "lobes": (lobes := next(_lobes()))}
     chosen["lobes"] = replace(lobes, trial=replace(lobes.trial, voxels=4000))
     chosen["20dir"] = next(_rescans())
-    chosen["curved"] = next(c for c in _voxels() if c.name.startswith("curved"))
-    chosen["unrelated"] = next(c for c in _voxels() if c.name == UNRELATED)
+    chosen["curved"] = next(c for c in _voxels() if c.name == "SNR 10")
+    chosen |= {"subjects": next(_subjects()), "halves": next(_halves())}
+    chosen["dispersion"] = next(_dispersion())
     yield from (replace(c, name=name, methods=methods, peers=()) for name, c in chosen.items())
 
 

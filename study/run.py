@@ -73,7 +73,8 @@ def _rows(condition: Condition, method: str, folders: Folders) -> Iterator[Row]:
     with nullcontext() if term == method else ours.without(term):
         rows = list(condition.trial.run(scans, method if term == method else OURS, folders))
     rows[0]["cpu_seconds"] = _cpu_seconds() - start
-    yield from ({"method": method, "group": ALL} | row for row in rows)
+    renamed = {} if term == method else {"method": method}  # the trial took it for the default
+    yield from ({"method": method, "group": ALL} | row | renamed for row in rows)
 
 
 def _cpu_seconds() -> float:

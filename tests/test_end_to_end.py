@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+import pydra_fodl0
 from pydra_fodl0 import load_coefficients
 from pydra_fodl0.evaluation import storage
 from pydra_fodl0.io.images import write_image
@@ -124,3 +125,11 @@ def test_ventricles_have_no_peaks(data, tmp_path):
     fluid = ndimage.binary_erosion(image(tmp_path / "csf.nii.gz") > 0.8)
     assert fluid.sum() > 3000
     assert np.mean(image(tmp_path / "count.nii.gz")[fluid] > 0) < 0.1
+
+
+def test_a_noisy_short_scan_with_negative_values_is_not_taken_for_magnitudes(data):
+    stem = data / "rescans" / "12dir" / "scan0"
+    scan, tables = nib.load(f"{stem}.nii.gz"), map(np.loadtxt, (f"{stem}.bval", f"{stem}.bvec"))
+    noisy = scan.get_fdata() + np.random.default_rng(1).normal(0, 400, scan.shape)
+    result = pydra_fodl0.fit(noisy, *tables, affine=scan.affine, frame="fsl")
+    assert result.response.axial[0] == pytest.approx(1.4e-3, rel=0.2)

@@ -203,7 +203,11 @@ def _ablation(results: Results) -> str:
         "Rescans: correlation / further / false / fixels": [
             ("20dir", ALL, "correlation", "further", "false", "fixel_r")
         ],
-        "Success: curved / unrelated": [("curved", ALL, "success"), ("unrelated", ALL, "success")],
+        "SNR 10: success / empty": [("curved", ALL, "success", "empty")],
+        "Narrow cones": [("lobes", brain.THIRDS[0], "coverage")],
+        "Other gain": [("subjects", "damaged", "ratio"), ("subjects", "intact", "ratio")],
+        "Halves": [("halves", ALL, "same")],
+        "Dispersion": [("dispersion", ALL, "error")],
     }
     cell = partial(_cell, results, "ablation")
     rows = (

@@ -30,6 +30,7 @@ from pydra_fodl0.model.signal.voxels import Voxels
 _FEW, _MANY = 600, 3000  # voxels: the first rounds only find the level and the floor
 _LEAST_NOISE = 1e-4  # of the median S0
 _CLIPPED = 0.3  # the floor that is left when the Rician bias is removed and the data stop at zero
+_SIGNED = 0.005  # of the values: interpolation never takes so many magnitudes under zero
 _HIGHER_FLOORS = (2.2, 3.3, 5.0)  # one nearer to a magnitude's would only inflate the level
 
 
@@ -99,6 +100,8 @@ def estimate_noise(
 
 def _floors(signal: np.ndarray, kind: str) -> tuple[float, ...]:
     """The floors that this kind of noise may have, a magnitude's first."""
+    if kind == "auto" and np.mean(signal < 0) > _SIGNED:
+        return (0.0,)
     low = 0.0 if np.any(signal < 0, axis=1).mean() > 0.02 else _CLIPPED
     kinds = {"real": (low,), "magnitude": (1.0,), "auto": (1.0, low, *_HIGHER_FLOORS)}
     return kinds.get(kind, (1.0, *_HIGHER_FLOORS))
