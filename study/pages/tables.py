@@ -205,7 +205,7 @@ def _ablation(results: Results) -> str:
         ],
         "SNR 10: success / empty": [("curved", ALL, "success", "empty")],
         "Narrow cones": [("lobes", brain.THIRDS[0], "coverage")],
-        "Other gain": [("subjects", "damaged", "ratio"), ("subjects", "intact", "ratio")],
+        "Subjects needed": [("subjects", "damaged", "subjects")],
         "Halves": [("halves", ALL, "same")],
         "Dispersion": [("dispersion", ALL, "error")],
     }
