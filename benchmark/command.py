@@ -78,7 +78,7 @@ def against_ss3t(bench: Bench) -> Iterator[Row]:
     """Its deconvolution alone, which takes minutes, is timed on a sample of our mask."""
     import cs_dmri
 
-    scan = bench.short_brain
+    scan = bench.long_brain  # the package fails on the short one
     seconds = bench.time_fit(scan)[0]
     dwi = cs_dmri.DWI.from_files(scan, *tables(scan), mask=bench.mask(scan))
     mask = nib.load(bench.mask(scan)).get_fdata() > 0
@@ -87,7 +87,7 @@ def against_ss3t(bench: Bench) -> Iterator[Row]:
     theirs = timed(lambda: cs_dmri.ss3t_pipeline(dwi.with_mask(chosen), **options))
     theirs *= mask.sum() / chosen.sum()
     timings = f"{seconds:.2f} s and {theirs:.0f} s"
-    yield Row("Short scan, against SS3T-CSD", timings, theirs / seconds, "times")
+    yield Row("Long scan, against SS3T-CSD", timings, theirs / seconds, "times")
 
 
 def against_msmt(bench: Bench) -> Iterator[Row]:

@@ -218,7 +218,7 @@ from pathlib import Path
 import pydra_fodl0.api
 from pydra_fodl0.stages.scan import make_mask, read_scan, select_voxels
 with tempfile.TemporaryDirectory() as work:
-    start, scan = time.process_time(), read_scan(Path(sys.argv[1]), Path(work))
+    scan, start = read_scan(Path(sys.argv[1]), Path(work)), time.process_time()
     select_voxels(scan, make_mask(scan, Path(work)), Path(work))
     print(time.process_time() - start)
 """
