@@ -108,9 +108,10 @@ def against_msmt(bench: Bench) -> Iterator[Row]:
 
 
 def report(bench: Bench) -> Iterator[Row]:
-    """On the long scan."""
-    plain = bench.time_fit(bench.long_brain)[0]
-    full = bench.run(*bench.fit_command(bench.long_brain, report=True))
+    """On the long scan. The two take turns, since the machine drifts by more than the report."""
+    turns = (False, True) * bench.repeats
+    times = [bench.run(*bench.fit_command(bench.long_brain, report=on)) for on in turns]
+    plain, full = statistics.median(times[::2]), statistics.median(times[1::2])
     measure, timings = "Long scan with its report", f"{full:.2f} s and {plain:.2f} s"
     yield Row(measure, timings, full - plain, "s more", most=5)
 
