@@ -40,10 +40,8 @@ def map_blocks(
 ) -> list[Result]:
     """Call ``function(start, stop)`` on each block of ``range(total)``; results come in order."""
     bounds = [(start, min(start + block, total)) for start in range(0, total, block)]
-    if len(bounds) < 2:
-        return [function(*bound) for bound in bounds]
-    with _libraries().limit(limits=1, user_api="blas"):
-        if threads < 2:
+    with _libraries().limit(limits=1, user_api="blas"):  # its threads would change the rounding
+        if threads < 2 or len(bounds) < 2:
             return [function(*bound) for bound in bounds]
         pool = ThreadPoolExecutor(threads)
         try:
