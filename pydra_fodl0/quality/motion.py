@@ -58,15 +58,14 @@ def measure_motion(
 
     slices = np.s_[:: max(int(steps[2] / 1.2), 1)]  # thin slices need not all be read
     across = blurs[2][:, slices] / blurs[2][:, slices].sum(axis=1, keepdims=True)
+    matrices = [across, blurs[1], blurs[0]]
 
     def blur(image: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
-            blurred = mix(image.T[slices], [across, blurs[1], blurs[0]]).T
-        return (
-            blurred
-            if np.isfinite(blurred).all()
-            else mix(finite(image.T[slices]), [across, blurs[1], blurs[0]]).T
-        )
+            blurred = mix(image.T[slices], matrices)
+        if not np.isfinite(blurred).all():  # quicker than searching every image first
+            blurred = mix(finite(image.T[slices]), matrices)
+        return blurred.T
 
     inside = blur(mask)
     points = np.argwhere((inside > 0.1) & np.einsum("i,j,k->ijk", *inner))

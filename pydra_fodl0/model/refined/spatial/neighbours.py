@@ -47,11 +47,10 @@ def isolate(grid: Grid, voxels: np.ndarray) -> tuple[Grid, np.ndarray]:
     """
     others = around(grid, voxels)
     numbers = np.full((len(voxels), SIDES), -1, np.int32)
-    is_member = np.zeros(len(grid.cells), bool)
-    is_member[others[others >= 0]] = True
-    numbers[others >= 0] = len(voxels) - 1 + np.cumsum(is_member)[others[others >= 0]]
+    members, ranks = np.unique(others[others >= 0], return_inverse=True)
+    numbers[others >= 0] = len(voxels) + ranks
     small = Grid(numbers.ravel(), SIDES * np.arange(len(voxels)), np.arange(SIDES), grid.offsets)
-    return small, np.concatenate([voxels, np.flatnonzero(is_member)])
+    return small, np.concatenate([voxels, members])
 
 
 def neighbours_mean(grid: Grid, voxels: np.ndarray, rows: np.ndarray) -> np.ndarray:
