@@ -30,6 +30,7 @@ from pydra_fodl0.io.read.image.payload import open_stream
 
 _GZIP_HEADER = b"\x1f\x8b\x08" + bytes(6) + b"\xff"  # deflate; no name, time or system
 _LAST_BLOCK = b"\x03\x00"  # an empty deflate block, marked as final
+_STORED_BYTE = b"\x00\x01\x00\xfe\xff"  # starts a deflate block of one byte that is not packed
 _PIECE = 1 << 20
 _ROWS = 1024
 _WARNING = b"fodl0 warning: "  # starts a comment in a header; a zero byte ends it
@@ -183,7 +184,13 @@ def _write(
 
 
 def _deflate(piece: np.ndarray) -> tuple[bytes, int, int]:
-    """Blocks that end on a byte boundary, and the checksum and length of what they hold."""
-    compressor, data = isal_zlib.compressobj(1, wbits=-15), piece.view(np.uint8).data
-    packed = compressor.compress(data) + compressor.flush(isal_zlib.Z_FULL_FLUSH)
-    return packed, isal_zlib.crc32(data), len(data)
+    """Blocks that end on a byte boundary, and the checksum and length of what they hold.
+
+    ISA-L starts a stream without history by hashing its own address, which now and then changes
+    the packed bytes. So the first byte is stored as it is, and given to it as history.
+    """
+    data = piece.view(np.uint8).data
+    first = bytes(data[:1])
+    compressor = isal_zlib.compressobj(1, wbits=-15, zdict=first)
+    packed = compressor.compress(data[1:]), compressor.flush(isal_zlib.Z_FULL_FLUSH)
+    return b"".join([_STORED_BYTE, first, *packed]), isal_zlib.crc32(data), len(data)

@@ -10,7 +10,7 @@ from nibabel.processing import resample_from_to
 
 from pydra_fodl0 import InputError
 from pydra_fodl0.evaluation.storage import TILT
-from pydra_fodl0.io.images import read_image, write_image, write_voxels
+from pydra_fodl0.io.images import _deflate, read_image, write_image, write_voxels
 from pydra_fodl0.io.read.scan import read_on_grid
 from pydra_fodl0.model.signal.voxels import gather
 
@@ -40,6 +40,16 @@ def test_large_images_have_the_same_bytes_on_any_threads(tmp_path, mrtrix):
     assert gzip.decompress(paths[0].read_bytes())[352:] == array.tobytes("F")
     means = np.array(mrtrix("mrstats", paths[0], "-output", "mean").split(), float)
     np.testing.assert_allclose(means, array.mean(axis=(0, 1, 2), dtype=float), rtol=1e-5)
+
+
+def test_packed_bytes_do_not_depend_on_where_the_compressor_lies_in_memory():
+    """ISA-L alone packs this piece in another way at one address in 2,000."""
+    piece = np.random.default_rng(1).integers(0, 3, 600, "u1")
+    packed, padding = set(), []
+    for _ in range(20_000):
+        packed.add(_deflate(piece))
+        padding.append(np.empty(1 << 16, "u1"))  # never touched
+    assert len(packed) == 1
 
 
 def test_a_sheared_grid_gets_no_qform(tmp_path):
