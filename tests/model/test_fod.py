@@ -84,6 +84,20 @@ def test_a_fan_is_one_fibre_with_its_width_and_plane():
     assert np.median(np.abs(np.sum(fans * frames[:, 1], axis=1))) == pytest.approx(0.3, abs=0.03)
 
 
+def test_lobes_repeat_bit_for_bit_wherever_their_arrays_lie():
+    """It takes NumPy 1.26 and AVX-512 to fail, so CI runs it with the oldest libraries too."""
+    signal = fan_signal(Rotation.random(1000, random_state=1).as_matrix(), 0.3)
+    fitter = Fitter(DICTIONARY, TISSUE)
+    models = fitter.fit(make_objective(TISSUE, 4.0), signal, np.full(1000, 0.01, np.float32))
+    fans, kept = set(), []
+    for size in range(300, 1000):
+        kept.append(
+            read_lobes(models.rows(slice(size)), 2, TISSUE)
+        )  # so that the next lie elsewhere
+        fans.add(kept[-1].fans[:200].tobytes())
+    assert len(fans) == 1
+
+
 @pytest.mark.parametrize("lmax", [4, 8, 16])
 def test_a_lobe_holds_its_density_and_rings_under_the_trackers_cutoff(fitted, lmax):
     none = replace(fitted[2].coefficients, counts=np.int32([0]), lobes=one_lobe())

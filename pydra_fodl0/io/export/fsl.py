@@ -64,7 +64,7 @@ def _draw_angles(dyads: np.ndarray, cones: np.ndarray, place: int) -> np.ndarray
         steps -= centres * np.sum(steps * centres, axis=1, keepdims=True)
         turns = spreads * np.linalg.norm(steps, axis=1, keepdims=True)
         vectors[present[rows]] = np.cos(turns) * centres + np.sinc(turns / np.pi) * spreads * steps
-        x, y, z = vectors.T
+        x, y, z = vectors.T.copy()  # NumPy 1.26 rounds strided arrays by where they lie in memory
         drawn = np.stack([np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)])
         angles[:, rows, sample] = np.where(drawn == 0, _LEAST_ANGLE, drawn)
     return angles

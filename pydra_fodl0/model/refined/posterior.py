@@ -104,7 +104,9 @@ def read_lobes(
     records = models.fibres[kept]
     axes, tangents = records[:, AXIS : AXIS + 3].copy(), records[:, TANGENT : TANGENT + 3]
     size = _anisotropy(records)
-    angle = np.arctan2(records[:, ANISOTROPY + 1], records[:, ANISOTROPY])[:, None] / 2
+    # A copy: on strided arrays NumPy 1.26 rounds by where they lie in memory (its change 26972).
+    cosine, sine = records[:, ANISOTROPY : ANISOTROPY + 2].T.copy()
+    angle = np.arctan2(sine, cosine)[:, None] / 2
     across = np.cos(angle) * tangents + np.sin(angle) * np.cross(axes, tangents)
     return Lobes(
         counts=kept.sum(axis=1, dtype=np.int32),
