@@ -9,6 +9,8 @@ import pytest
 from hypothesis import settings
 
 os.environ["NO_ET"] = "1"  # before Pydra or Nipype is imported: no online version check
+if os.environ.pop("CI", None):  # or pytest lists every difference of two images, for many minutes
+    os.environ["FAIL_ON_SKIP"] = "1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
@@ -46,7 +48,7 @@ def pytest_make_collect_report(collector):
 
 
 def _fail_skips_in_ci(report):
-    if report.skipped and os.environ.get("CI"):
+    if report.skipped and os.environ.get("FAIL_ON_SKIP"):
         report.outcome = "failed"
         report.longrepr = f"a skip is a failure in CI: {report.longrepr}"
     return report
