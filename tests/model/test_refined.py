@@ -6,6 +6,7 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import pydra_fodl0
 from pydra_fodl0 import InputError, Settings
@@ -65,6 +66,19 @@ def test_restricted_isotropic_tissue_gets_no_fibres(prepare):
     fit = fit_voxels(voxels, Settings())
     assert np.mean(fit.peaks.counts[gather(lesion, voxels.mask)] == 0) > 0.95
     assert fit.coefficients.total.max() <= 1.001
+
+
+def test_noise_that_neighbours_share_is_not_taken_for_fibres(prepare):
+    """Interpolation leaves such noise, and the false fibres of neighbours then agree."""
+    phantom = bundle_phantom((24, 24, 8), signals.shelled_table({1000: 20}), snr=math.inf)
+    noise = np.random.default_rng(3).standard_normal((2, *phantom.data.shape))
+    noise = ndimage.gaussian_filter(noise, (0, 1, 1, 1, 0), mode="wrap")
+    real, imaginary = 50 * noise / noise.std()
+    voxels, truth = prepare(replace(phantom, data=np.hypot(phantom.data + real, imaginary)))
+    fit, counts = fit_voxels(voxels, Settings()), truth.any(axis=2).sum(axis=1)
+    assert fit.priors.correlation > 0.5
+    assert np.mean(fit.peaks.counts[counts == 0] > 0) < 0.12
+    assert np.mean(fit.peaks.counts[counts == 2] == 2) > 0.95
 
 
 def test_the_edge_between_two_bundles_stays_sharp(prepare):

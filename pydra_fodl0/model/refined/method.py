@@ -54,7 +54,10 @@ class Refined:
         self._brightness = voxels.s0 / priors.gain.at(voxels) if priors.gain else None
         objective = partial(make_objective, priors.tissue, most_fibres=min(k, MAX_PEAKS))
         self.alone = objective(CONSTANTS.lone_cost)
-        self.initial = objective(CONSTANTS.initial_cost, steps=3)
+        # The initial fit is generous only as far as neighbours can tell its false fibres.
+        self.independence = 1 - float(priors.correlation)
+        discount = self.independence * (CONSTANTS.fibre_cost - CONSTANTS.initial_cost)
+        self.initial = objective(CONSTANTS.fibre_cost - discount, steps=3)
         self.refit = objective(
             CONSTANTS.fibre_cost, steps=2, margin=12, most_fibres=min(k, MAX_FIBRES)
         )
@@ -92,7 +95,7 @@ class _Slab:
         self.grid = make_grid(voxels.positions[low:high], voxels.affine)
         sine = math.sin(math.radians(c.separation))
         self.continuity = Continuity(
-            c.along, c.across, sine, c.axis_sd, c.fraction_sd, c.isotropic_sd
+            c.along, c.across, sine, c.axis_sd, c.fraction_sd, c.isotropic_sd, method.independence
         )
         self.weighing = Weighing(c.temperature, c.peak_cost, c.third_peak_cost)
         self.noise, self.design = method.noise[low:high], method.fitter.design

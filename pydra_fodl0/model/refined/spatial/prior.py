@@ -53,7 +53,7 @@ _SEEDS = FACES * MAX_FIBRES  # the nearest neighbours come first
 
 
 class Continuity(NamedTuple):
-    """How far fibres carry on from voxel to voxel. `Constants` explains each."""
+    """How far fibres carry on from voxel to voxel. `Constants` explains all but the last."""
 
     along: float
     across: float
@@ -61,6 +61,7 @@ class Continuity(NamedTuple):
     axis_sd: float
     fraction_sd: float
     isotropic_sd: float
+    independence: float  # the share of a neighbour's error variance that is not the voxel's too
 
 
 @kernel
@@ -248,6 +249,7 @@ def _make_component(
 
     A neighbour that lacks the fibre counts with a fraction of zero. The Gaussian's mass is the odds
     that a neighbour has it, with one more counted against, so that no agreement is certainty.
+    Neighbours also agree by sharing their noise, so it is raised to the power ``independence``.
     """
     zero = splat(0)
     room = members = scatter = square = zero
@@ -266,10 +268,11 @@ def _make_component(
         square += weight * fixel[_AMOUNT]
     fraction, square = mass / (room + 1e-3), square / (room + 1e-3)
     put(out, PRIOR_AXIS, unit(mean))
-    out[AXIS_PRECISION] = 1.0 / (continuity.axis_sd**2 + 0.5 * scatter / mass)
+    precision = 1.0 / (continuity.axis_sd**2 + 0.5 * scatter / mass)
+    out[AXIS_PRECISION] = continuity.independence * precision
     out[PRIOR_FRACTION] = fraction
     variance = continuity.fraction_sd**2 + max(square - fraction * fraction, 0.0)
-    out[FRACTION_PRECISION] = 1.0 / variance
+    out[FRACTION_PRECISION] = continuity.independence / variance
     odds = (members + 1e-6) / (max(room - members, 0.0) + 1.0)
-    height = 2.0 * log(odds * out[AXIS_PRECISION]) - log(variance)
+    height = continuity.independence * (2.0 * log(odds * precision) - log(variance))
     out[LOG_RATIO] = where(members > 0, height, ABSENT)
