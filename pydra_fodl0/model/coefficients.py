@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pydra_fodl0.model.compute.threads import map_items
+
 
 @dataclass(frozen=True, eq=False)
 class Lobes:
@@ -82,15 +84,17 @@ class Coefficients:
 Part = TypeVar("Part", Coefficients, Lobes)
 
 
-def concatenate(parts: Sequence[Part]) -> Part:
+def concatenate(parts: Sequence[Part], threads: int = 1) -> Part:
     """Join the results of consecutive runs of voxels."""
-    joined: dict[str, Any] = {}
-    for field in fields(parts[0]):
-        values = [getattr(part, field.name) for part in parts]
-        if all(value is not None for value in values):
-            join = concatenate if isinstance(values[0], Lobes) else np.concatenate
-            joined[field.name] = join(values)
-    return type(parts[0])(**joined)
+
+    def join(name: str) -> Any:
+        values = [getattr(part, name) for part in parts]
+        if any(value is None for value in values):
+            return None
+        is_lobes = isinstance(values[0], Lobes)
+        return concatenate(values, threads) if is_lobes else np.concatenate(values)
+
+    return type(parts[0])(*map_items(join, [field.name for field in fields(parts[0])], threads))
 
 
 def sum_by_voxel(rows: np.ndarray, counts: np.ndarray) -> np.ndarray:

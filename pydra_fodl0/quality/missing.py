@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pydra_fodl0.model.compute.threads import map_items
 from pydra_fodl0.quality.filters import bright_level, connected_parts
 from pydra_fodl0.quality.levels import STIFFNESS
 from pydra_fodl0.quality.sample import Design, Sample, Series
@@ -49,19 +50,22 @@ def find_absent(series: Series) -> tuple[Missing, np.ndarray]:
     absent, undefined = Missing((len(indices), count)), np.zeros(len(indices), bool)
     means = series.mean_weighted.ravel(order="F")[indices]
     means = means / max(bright_level(means[:: 1 + len(means) // 20_000]), 1e-30)
-    for index in range(count):
+
+    def search(index: int) -> tuple[np.ndarray, np.ndarray]:
         values = series.stack.row(index).take(indices, mode="clip")
-        if not (finite := np.isfinite(values)).all():
-            absent.mark(index, np.flatnonzero(~finite))
-            undefined |= ~finite & finite.any()
-        zeros = np.flatnonzero(values == 0)
-        if len(zeros) == len(values):
-            absent.mark(index, zeros)
-        elif len(zeros) >= _LEAST_PATCH:
+        finite, zeros = np.isfinite(values), np.flatnonzero(values == 0)
+        if _LEAST_PATCH <= len(zeros) < len(values):
             kept = values[finite & (values > 0)]
             weakest = 2.5 * kept.min() / kept.mean() if len(kept) else 0
             is_lit = means[zeros] > np.clip(weakest, *_DARK)
-            absent.mark(index, zeros[_is_padding(indices[zeros], is_lit, series.usable.shape)])
+            zeros = zeros[_is_padding(indices[zeros], is_lit, series.usable.shape)]
+        elif len(zeros) < len(values):
+            zeros = zeros[:0]
+        return np.flatnonzero(~finite), zeros
+
+    for index, (strange, zeros) in enumerate(map_items(search, range(count), series.threads)):
+        absent.mark(index, np.r_[strange, zeros])
+        undefined[strange] |= len(strange) < len(indices)
     return absent, undefined
 
 

@@ -5,11 +5,12 @@ Fibres and eddy currents also seem to move a volume, but by an amount that follo
 and as much of that as a sound scan shows is taken off.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from pydra_fodl0.model.compute.threads import map_items
 from pydra_fodl0.model.signal.scheme import banded
 from pydra_fodl0.quality.filters import mix
 from pydra_fodl0.quality.missing import Missing
@@ -81,9 +82,7 @@ def measure_motion(
     for group in np.unique(groups[groups >= 0]):
         if len(members := np.flatnonzero(groups == group)) < 2:
             continue
-        images = np.fromiter(
-            map(blur, _filled(series, missing, members)), (np.float32, inside.shape), len(members)
-        )
+        images = _blur_volumes(series, missing, members, blur)
         shared = max(_SHARED / stride, 1)
         moves, covariance, left = _register(images, points, fields, steps * spacing)
         variances, ways = np.linalg.eigh(shared * covariance)
@@ -105,19 +104,24 @@ def measure_motion(
     return Motion(distances, max(_LIMIT * voxel, _LEAST_Z * max(errors)))
 
 
-def _filled(series: Series, missing: Missing, volumes: np.ndarray) -> Iterator[np.ndarray]:
-    """Some (X, Y, Z) volumes of one shell, with the most complete of them filling any gaps."""
+def _blur_volumes(
+    series: Series, missing: Missing, volumes: np.ndarray, blur: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Some volumes of one shell, once the most complete of them have filled any gaps."""
     shares, mean = missing.shares[volumes], np.zeros(0)
     if shares.any():
         best = volumes[np.argsort(shares)[: min(6, len(volumes) // 2)]]
         mean = np.sum([finite(series.stack.row(index)) for index in best.tolist()], axis=0)
-    for index in volumes.tolist():
+
+    def read(index: int) -> np.ndarray:
         values = series.stack.row(index)
         if index in missing.volumes:
             lost = (values := finite(values)) == 0
             lost[series.indices[missing.volumes[index]]] = True
             values = np.where(lost, mean * (values @ ~lost / max(mean @ ~lost, 1e-30)), values)
-        yield values.reshape(series.usable.shape, order="F")
+        return blur(values.reshape(series.usable.shape, order="F"))
+
+    return np.array(map_items(read, volumes.tolist(), series.threads))
 
 
 def _axis_nodes(used: np.ndarray, length: int, step: float) -> tuple[np.ndarray, np.ndarray]:

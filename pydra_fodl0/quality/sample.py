@@ -43,6 +43,8 @@ class Series:
     weighted: np.ndarray
     """(N,) bool: the volumes of `scheme`."""
     spacing: np.ndarray
+    threads: int = 1
+    """How many may work on its volumes at once."""
 
     @cached_property
     def indices(self) -> np.ndarray:

@@ -11,12 +11,13 @@ from pydra_fodl0.io.read.response import read_response
 from pydra_fodl0.io.read.scan import read_on_grid
 from pydra_fodl0.io.store import formats, versioned
 from pydra_fodl0.io.store.priors import load_noise, save_noise, save_priors
-from pydra_fodl0.io.store.voxels import load_notes, load_voxels
+from pydra_fodl0.io.store.voxels import load_notes
 from pydra_fodl0.model.calibration.steps import Calibration
 from pydra_fodl0.model.signal.dictionary import build_dictionary
 from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.voxels import Voxels
 from pydra_fodl0.settings import DEFAULTS, Settings
+from pydra_fodl0.stages.shared import load_voxels
 
 
 def fit_response(

@@ -19,6 +19,7 @@ from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.voxels import Voxels
 from pydra_fodl0.settings import DEFAULTS, Settings
 from pydra_fodl0.stages.outputs import rule_of, solution_of
+from pydra_fodl0.stages.shared import load_coefficients
 
 
 def make_exports(
@@ -33,7 +34,7 @@ def make_exports(
     threads: int = 1,
 ) -> list[Path]:
     """Write the fit in the formats of other tools, with a folder for each."""
-    saved = formats.load_coefficients(coefficients)
+    saved = load_coefficients(coefficients)
     record = load_notes(voxels) | describe_signal(solution_of(saved, voxels=voxels).voxels, saved)
     source = source_of(saved, formats.load_response(fitted_response), record, threads)
     if needs_fod(exports):

@@ -7,11 +7,12 @@ import numpy as np
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.images import write_voxels
 from pydra_fodl0.io.names import IMAGES, Solution
-from pydra_fodl0.io.store.formats import Reconstruction, load_coefficients
+from pydra_fodl0.io.store.formats import Reconstruction
 from pydra_fodl0.io.store.priors import load_noise
-from pydra_fodl0.io.store.voxels import load_voxels
+from pydra_fodl0.model.compute.threads import map_items
 from pydra_fodl0.model.harmonics import fod_harmonics
 from pydra_fodl0.settings import DEFAULTS, METHODS
+from pydra_fodl0.stages.shared import load_coefficients, load_voxels
 
 # From the name of each output to that of its image.
 PEAKS = {i.product or name: name for name, i in IMAGES.items() if i.values and i.of_peaks}
@@ -73,8 +74,12 @@ def rule_of(saved: Reconstruction) -> str:
 def _write_all(
     folder: Path, images: dict[str, str], solution: Solution, saved: Reconstruction, threads: int
 ) -> list[Path | None]:
-    found = ((name, IMAGES[name].compute(solution)) for name in images.values())
-    return [None if v is None else _write(folder, name, v, saved, threads) for name, v in found]
+    found = {name: IMAGES[name].compute(solution) for name in images.values()}
+
+    def write(name: str) -> Path | None:  # most are too small to share among threads
+        return None if (values := found[name]) is None else _write(folder, name, values, saved, 1)
+
+    return map_items(write, found, threads)
 
 
 def _write(

@@ -11,11 +11,12 @@ import numpy as np
 from pydra_fodl0.errors import InputError
 from pydra_fodl0.io.store import formats
 from pydra_fodl0.io.store.priors import load_noise, load_priors
-from pydra_fodl0.io.store.voxels import load_notes, load_voxels
+from pydra_fodl0.io.store.voxels import load_notes
 from pydra_fodl0.model.coefficients import concatenate
 from pydra_fodl0.model.reconstruct import reconstruct
 from pydra_fodl0.model.signal.voxels import scatter
 from pydra_fodl0.settings import DEFAULTS, Settings
+from pydra_fodl0.stages.shared import load_voxels
 
 _NAME = "coefficients.npz"
 

@@ -11,6 +11,7 @@ from pydra_fodl0.model.fit import VoxelFit
 from pydra_fodl0.model.signal.voxels import gather
 from pydra_fodl0.report.command import settings_of
 from pydra_fodl0.stages.outputs import solution_of
+from pydra_fodl0.stages.shared import load_coefficients
 
 
 def make_report(
@@ -29,7 +30,7 @@ def make_report(
     from pydra_fodl0.report.faults import named_volumes
     from pydra_fodl0.report.page import write_report  # slow to import
 
-    solution = solution_of(formats.load_coefficients(coefficients), noise, voxels)
+    solution = solution_of(load_coefficients(coefficients), noise, voxels)
     loaded = solution.voxels
     record = versioned.load_document(summary, "fit")
     record["settings"] = settings_of(record)

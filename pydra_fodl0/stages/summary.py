@@ -12,7 +12,7 @@ from pydra_fodl0.io.names import RECORD
 from pydra_fodl0.io.read.table.find import used_files
 from pydra_fodl0.io.store import formats, versioned
 from pydra_fodl0.io.store.priors import describe_priors, load_noise
-from pydra_fodl0.io.store.voxels import load_notes, load_voxels
+from pydra_fodl0.io.store.voxels import load_notes
 from pydra_fodl0.model.coefficients import Coefficients
 from pydra_fodl0.model.signal.voxels import Voxels, gather
 from pydra_fodl0.provenance import code_version, versions
@@ -20,6 +20,7 @@ from pydra_fodl0.settings import DEFAULTS, Settings
 from pydra_fodl0.stages import exports
 from pydra_fodl0.stages.judgement import judge_fit
 from pydra_fodl0.stages.options import option_warnings
+from pydra_fodl0.stages.shared import load_coefficients, load_voxels
 
 
 def write_summary(
@@ -39,7 +40,7 @@ def write_summary(
     """Write fit.json, with every stage's findings. Of the user's files it records the names."""
     loaded, notes = load_voxels(voxels), load_notes(voxels)
     saved, response = (
-        formats.load_coefficients(coefficients),
+        load_coefficients(coefficients),
         formats.load_response(fitted_response),
     )
     fitted, signal = saved.coefficients, exports.describe_signal(loaded, saved)

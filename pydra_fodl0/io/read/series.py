@@ -149,7 +149,7 @@ def select(
     checked = usable_voxels(scan, mask)
     spacing = np.linalg.norm(scan.affine[:3, :3], axis=0)
     series = Series(
-        stack, scan.anatomy, scan.mean_weighted, checked, scan.scheme, weighted, spacing
+        stack, scan.anatomy, scan.mean_weighted, checked, scan.scheme, weighted, spacing, threads
     )
     audit = audit_series(series)
     is_mended = mend and audit.can_repair

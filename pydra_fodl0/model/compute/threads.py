@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
@@ -40,11 +41,18 @@ def map_blocks(
 ) -> list[Result]:
     """Call ``function(start, stop)`` on each block of ``range(total)``; results come in order."""
     bounds = [(start, min(start + block, total)) for start in range(0, total, block)]
+    return map_items(lambda bound: function(*bound), bounds, threads)
+
+
+def map_items(
+    function: Callable[[Item], Result], items: Collection[Item], threads: int
+) -> list[Result]:
+    """Call ``function`` on each item; results come in order."""
     with _libraries().limit(limits=1, user_api="blas"):  # its threads would change the rounding
-        if threads < 2 or len(bounds) < 2:
-            return [function(*bound) for bound in bounds]
+        if threads < 2 or len(items) < 2:
+            return list(map(function, items))
         pool = ThreadPoolExecutor(threads)
         try:
-            return list(pool.map(lambda bound: function(*bound), bounds))
+            return list(pool.map(function, items))
         finally:
             pool.shutdown(cancel_futures=True)  # an interrupt need not wait for the queue

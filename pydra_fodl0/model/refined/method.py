@@ -123,7 +123,7 @@ class _Slab:
         run(near, self._refit)
         parts = run(wanted, self._finish)
         progress(len(wanted) - sum(reported))
-        return concatenate(parts)
+        return concatenate(parts, self.threads)
 
     def _fit_initial(self, rows: slice) -> None:
         likeness = likeness_of(self.method.priors.correlation)
