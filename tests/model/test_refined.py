@@ -20,6 +20,7 @@ from pydra_fodl0.model.reconstruct import reconstruct
 from pydra_fodl0.model.refined.spatial.neighbours import make_grid, neighbours_mean
 from pydra_fodl0.model.signal.response import Response
 from pydra_fodl0.model.signal.voxels import gather
+from tests.command import degrees_between
 
 TENSOR = signals.tensor(1.7e-3, 0.3e-3)
 RESPONSE = Response(2000, 1.7e-3, 0.3e-3, 1.0)
@@ -79,6 +80,19 @@ def test_noise_that_neighbours_share_is_not_taken_for_fibres(prepare):
     assert fit.priors.correlation > 0.5
     assert np.mean(fit.peaks.counts[counts == 0] > 0) < 0.12
     assert np.mean(fit.peaks.counts[counts == 2] == 2) > 0.95
+
+
+def test_a_quiet_scans_cones_allow_for_what_the_model_cannot_resolve(prepare):
+    """A minor bundle 15 degrees off pulls the peak aside, however little noise there is."""
+    fibres, empty = np.zeros((10, 10, 5, 3, 3)), np.zeros((10, 10, 5))
+    fibres[..., 0, :], fibres[..., 1, :] = (0.8, 0, 0), (0.193, 0.052, 0)
+    table = signals.shelled_table({2000: 60})
+    peaks = fit_voxels(
+        prepare(simulate(Tissue(fibres, empty, empty), table, snr=50))[0], Settings()
+    ).peaks
+    errors = degrees_between(peaks.vectors[:, 0], np.array([1, 0, 0]))
+    assert np.mean(errors < peaks.cones[:, 0]) > 0.95
+    assert np.median(peaks.cones[:, 0]) < 2 * np.median(errors)
 
 
 def test_the_edge_between_two_bundles_stays_sharp(prepare):

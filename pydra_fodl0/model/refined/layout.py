@@ -18,9 +18,9 @@ MAX_FIBRES = HEAD = 4  # only the spatial prior can support a fourth, and it is 
 # that in one plane, times the cosine and the sine of twice that plane's angle from the tangent.
 AXIS, TANGENT, DISPERSION, ANISOTROPY, FRACTION = 0, 3, 6, 7, 9
 PARAMETERS = 10
-AXIS_VARIANCE = 10  # the larger and the smaller posterior variance of the axis
-DETERMINED = 12  # the shares of the two dispersions' prior variances that the data removed
-RECORD = 14
+AXIS_VARIANCE = 10  # the posterior variance of the axis, averaged over the two ways across it
+DETERMINED = 11  # the shares of the two dispersions' prior variances that the data removed
+RECORD = 13
 
 # A component of the spatial prior. In a point it follows the record of the fibre that took it.
 # A voxel has one for each fibre. One more, at HEAD, is for the fraction of isotropic tissue.

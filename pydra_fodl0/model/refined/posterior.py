@@ -113,7 +113,7 @@ def read_lobes(
         axes=axes,
         spreads=_mean_dispersion(records) - size,
         fans=np.sqrt(2 * size)[:, None] * across,
-        doubts=_axis_variance(records) + np.float32(tissue.anisotropy_sd),
+        doubts=records[:, AXIS_VARIANCE] + np.float32(tissue.anisotropy_sd),
         fractions=weights[kept],
         densities=(weights * np.reshape(scale, (-1, 1)).astype(np.float32))[kept],
         isotropic=np.einsum("vk,vkc->vc", chances, models.heads[:, :, :compartments]),
@@ -143,17 +143,14 @@ def read_coefficients(
     scale = 1 / np.maximum(total, 1)  # an overfilled voxel's fractions are shares of their sum
     densities, scatter = _gather_lobes(best, lobes)
     sines = np.sqrt(np.clip(2 * _mean_dispersion(best.records), 0, 1))
+    # The model's own error is systematic: more volumes, or less noise, do not average it out.
+    variances = weighing.temperature * best.records[:, AXIS_VARIANCE] + CONSTANTS.model_error**2
     return Coefficients(
         counts=best.counts.astype(np.int32),
         directions=best.records[:, AXIS : AXIS + 3].copy(),
         weights=fractions * np.repeat(scale, best.counts),
         atoms=np.full(len(fractions), -1, np.int32),
-        cones=np.fmin(
-            np.degrees(
-                np.sqrt(_CHI2_95 * weighing.temperature * best.records[:, AXIS_VARIANCE] + scatter)
-            ),
-            90,
-        ),
+        cones=np.fmin(np.degrees(np.sqrt(_CHI2_95 * variances + scatter)), 90),
         csf=isotropic[:, -1] * scale,
         grey=isotropic[:, :-1].sum(axis=1) * scale,
         total=total * scale,
@@ -181,11 +178,6 @@ def _gather_lobes(best: Best, lobes: Lobes) -> tuple[np.ndarray, np.ndarray]:
     is_rival = cosines > math.cos(math.radians(2 * CONSTANTS.separation))
     squares = sum_by_voxel((claims * is_rival * (1 - cosines**2).clip(0)).T, lobes.counts)[is_peak]
     return densities, squares / np.maximum(densities, 1e-9)
-
-
-def _axis_variance(records: np.ndarray) -> np.ndarray:
-    """The posterior variance of a fibre's axis, averaged over the two ways across it."""
-    return (records[:, AXIS_VARIANCE] + records[:, AXIS_VARIANCE + 1]) / 2
 
 
 def _anisotropy(records: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ GRADIENT, SLOPE, ACROSS, WEIGHT, ISOTROPIC = 0, 3, 4, 5, 6  # the columns of a d
 # measured, and the squares that condensing leaves out of the fitted and of the voxel's own signal.
 FLOOR_VARIANCE, PER_SIGMA, VOLUMES, FITTED_REST, MEASURED_REST = range(5)
 TRIAL_NORMAL, NORMAL, FACTOR = range(3)  # J'J at the trial and the best point, and its Cholesky
-STEP, LEAST_STEP, SPARE = range(3)  # two vectors are spare
+STEP, LEAST_STEP, SPARE = range(3)
 CURRENT, RIVAL, TRIAL, SIMPLER = range(4)  # the fit, another start, a step, and one fibre fewer
 
 
@@ -51,7 +51,7 @@ class Workspace(NamedTuple):
     gains: np.ndarray  # (1 + m,) of each residual, by the amplitude
     residual: np.ndarray  # (1 + m,) at the best point so far, in units of the noise
     matrices: np.ndarray  # (3, COLUMNS, COLUMNS)
-    vectors: np.ndarray  # (4, COLUMNS)
+    vectors: np.ndarray  # (3, COLUMNS)
     points: np.ndarray  # (4, HEAD + 1, RECORD + COMPONENT)
     components: np.ndarray  # (HEAD + 1, COMPONENT)
     features: np.ndarray  # (FEATURES,) of the residual
@@ -95,7 +95,7 @@ def make_workspace(design: Design) -> Workspace:
         gains=lane_scratch(rows),
         residual=lane_scratch(rows),
         matrices=lane_scratch(3, COLUMNS, COLUMNS),
-        vectors=lane_scratch(4, COLUMNS),
+        vectors=lane_scratch(3, COLUMNS),
         points=lane_scratch(4, HEAD + 1, RECORD + COMPONENT),
         components=lane_scratch(HEAD + 1, COMPONENT),
         features=lane_scratch(FEATURES),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pydra_fodl0.model.compute.jit import routine, step
-from pydra_fodl0.model.compute.lanes import Lanes, dot, log, splat, sqrt, vector, where
+from pydra_fodl0.model.compute.lanes import Lanes, dot, log, splat, vector, where
 from pydra_fodl0.model.refined.layout import (
     AS_PEAKS,
     AXIS,
@@ -102,26 +102,19 @@ def _posterior_variances(
     objective: Objective, work: Workspace, record: np.ndarray, fibre: int, fibres: int, size: int
 ) -> None:
     """A fibre's posterior variances, with all other parameters free."""
-    factor, first, second = work.matrices[FACTOR], work.vectors[SPARE], work.vectors[SPARE + 1]
-    anisotropy = _variance(factor, 4 * fibre + 2, size, first)
-    anisotropy += _variance(factor, 4 * fibre + 3, size, first)
-    dispersion = _variance(factor, 4 * fibres + fibre, size, first)
+    factor, room = work.matrices[FACTOR], work.vectors[SPARE]
+    anisotropy = _variance(factor, 4 * fibre + 2, size, room)
+    anisotropy += _variance(factor, 4 * fibre + 3, size, room)
+    dispersion = _variance(factor, 4 * fibres + fibre, size, room)
     record[DETERMINED] = max(1.0 - dispersion / objective.dispersion_sd**2, 0.0)
     record[DETERMINED + 1] = max(1.0 - 0.5 * anisotropy / objective.anisotropy_sd**2, 0.0)
-    a, c = _variance(factor, 4 * fibre, size, first), _variance(factor, 4 * fibre + 1, size, second)
-    b = splat(0)
-    for p in range(4 * fibre + 1, size):
-        b += first[p] * second[p]
-    gap = sqrt(0.25 * (a - c) * (a - c) + b * b)
-    record[AXIS_VARIANCE], record[AXIS_VARIANCE + 1] = (
-        0.5 * (a + c) + gap,
-        max(0.5 * (a + c) - gap, 0.0),
-    )
+    axis = _variance(factor, 4 * fibre, size, room) + _variance(factor, 4 * fibre + 1, size, room)
+    record[AXIS_VARIANCE] = 0.5 * axis
 
 
 @routine
 def _variance(factor: np.ndarray, parameter: int, size: int, column: np.ndarray) -> Lanes:
-    """One diagonal entry of the inverse of LL'. Leaves that column of the inverse of L."""
+    """One diagonal entry of the inverse of LL'. ``column`` is room to work in."""
     column[parameter] = factor[parameter, parameter]
     squares = column[parameter] * column[parameter]
     for p in range(parameter + 1, size):
