@@ -294,12 +294,12 @@ def flag_rates(controls: int, tails: float, studies: int, seed: int, tracts: int
 PARTS: dict[str, Callable[[Trials], Iterable[Sequence[str]]]] = {
     part.__name__: part
     for part in (
+        Trials.cost,  # first: a child's peak memory includes what this process holds by then
         Trials.rescans,
         Trials.phantom,
         Trials.planted,
         Trials.hard_cases,
         Trials.false_flags,
-        Trials.cost,
     )
 }
 
