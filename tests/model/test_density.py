@@ -120,6 +120,16 @@ def test_a_missing_measurement_has_no_say_in_its_voxel(control):
     assert np.median(found.coefficients.nmse[region]) < 0.02
 
 
+def test_a_gap_over_all_the_single_fibres_leaves_the_response_and_the_rest_alone(control):
+    data = scan(0)
+    data[:20, :, :, 5::5] = 0
+    found, beyond = fit(data), CROSSING & (X > 22)
+    assert "missing" in " ".join(finding.code for finding in found.findings)
+    np.testing.assert_allclose(found.response.axial, control.response.axial, rtol=0.03)
+    ratio = found.total_density[beyond].sum() / control.total_density[beyond].sum()
+    assert ratio == pytest.approx(1, abs=0.02)
+
+
 def test_weak_evidence_gives_a_broad_fod_and_not_an_empty_one(control):
     rng, few = np.random.default_rng(5), np.r_[0, np.flatnonzero(BVALS)[::4]]
     noisy = signals.add_rician_noise(scan(5)[..., few], 150, rng)

@@ -46,7 +46,8 @@ def calibrate_response(
         return given, chosen, warnings
     if method != "refined":
         chosen = choose_by_fa(voxels)
-        response = fit_response(voxels.signal[chosen], voxels.s0[chosen], voxels.scheme)
+        signal, missing = voxels.signal[chosen], voxels.is_missing(chosen)
+        response = fit_response(signal, voxels.s0[chosen], voxels.scheme, missing=missing)
         return response, chosen, _too_few(len(chosen))
     sample = Neighbourhoods(voxels, threads)
     if given:
@@ -71,8 +72,8 @@ def calibrate_response(
 
 def _fit_bands(voxels: Voxels, chosen: np.ndarray, floor: float | None) -> Response:
     """`fit_response`, with shells that are too small for it joined into bands of b."""
-    scheme = voxels.scheme
-    fitted = fit_response(voxels.signal[chosen], voxels.s0[chosen], banded(scheme), floor)
+    scheme, missing = voxels.scheme, voxels.is_missing(chosen)
+    fitted = fit_response(voxels.signal[chosen], voxels.s0[chosen], banded(scheme), floor, missing)
     return Response(scheme.shells, *fitted.diffusivities(scheme.shells), fitted.s0)
 
 

@@ -27,13 +27,19 @@ def check_response(response: Response, scheme: Scheme) -> list[str]:
 
 
 def fit_response(
-    signal: np.ndarray, s0: np.ndarray, scheme: Scheme, floor: float | None = None
+    signal: np.ndarray,
+    s0: np.ndarray,
+    scheme: Scheme,
+    floor: float | None = None,
+    missing: np.ndarray | None = None,
 ) -> Response:
     """Fit one response to (n, m) S/S0 of single-fibre voxels, under a Rician noise floor.
 
     A floor flattens the signal along the fibre, which a log-linear fit would take for a low axial
-    diffusivity. Its sigma over S0 is ``floor``, or by default that of the residuals.
+    diffusivity. Its sigma over S0 is ``floor``, or by default that of the residuals. Values
+    that are (n, m) ``missing`` only serve for the start.
     """
+    is_measured = np.ones(signal.shape, bool) if missing is None else ~missing
     floor = None if floor is None else max(floor, _NO_FLOOR)
     values, axes = decompose(fit_tensors(signal, scheme))
     shells = len(scheme.shells)
@@ -45,8 +51,10 @@ def fit_response(
         sharpness = scheme.bvals * excess[scheme.shell_of]
         amplitude = np.exp(-scheme.bvals * radial[scheme.shell_of] - sharpness * cosines**2)
         expected = rician_mean(amplitude, floor or sigma)
-        residual, slope = signal - expected, -(amplitude**2) / expected  # slope: per unit b D
-        sigma = _noise_level(signal, expected, variance_share(amplitude, floor or sigma))
+        residual = signal - expected
+        slope = is_measured * -(amplitude**2) / expected  # per unit b D
+        share = variance_share(amplitude, floor or sigma)
+        sigma = _noise_level(signal, is_measured * expected, share, is_measured)
         axes = _turn_axes(axes, scheme.directions, 2 * slope * sharpness * cosines, residual)
         for shell in range(shells):
             volumes = scheme.shell_of == shell
@@ -59,11 +67,14 @@ def fit_response(
     return Response(scheme.shells, axial, radial, np.median(s0).item())
 
 
-def _noise_level(signal: np.ndarray, expected: np.ndarray, share: np.ndarray) -> float:
+def _noise_level(
+    signal: np.ndarray, expected: np.ndarray, share: np.ndarray, is_measured: np.ndarray
+) -> float:
     """Sigma over S0, with each voxel free in scale and direction."""
     scale = np.sum(signal * expected, axis=1) / np.sum(expected**2, axis=1)
-    squares = np.sum((signal - scale[:, None] * expected) ** 2 / share, axis=1)
-    return max(float(np.sqrt(np.median(squares) / max(signal.shape[1] - 3.7, 1))), 1e-4)
+    squares = np.sum((signal - scale[:, None] * expected) ** 2 / share, axis=1, where=is_measured)
+    freedom = np.maximum(is_measured.sum(axis=1) - 3.7, 1)
+    return max(float(np.sqrt(np.median(squares / freedom))), 1e-4)
 
 
 def _turn_axes(

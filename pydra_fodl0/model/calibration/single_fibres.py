@@ -42,9 +42,12 @@ def choose_by_neighbours(voxels: Voxels) -> np.ndarray | None:
 
 
 def _eligible(voxels: Voxels, count: int) -> np.ndarray:
-    """Away from the mask's edge, not dark, and lacking no more measurements than most."""
+    """Away from the mask's edge, not dark, and with most of their measurements.
+
+    A gap alone rules no voxel out: it may cover all the straight fibres that there are.
+    """
     eligible = interior(voxels, layers=3, keep=max(10 * count, len(voxels) / 4))
-    eligible &= voxels.lost <= np.median(voxels.lost[eligible])
+    eligible &= voxels.lost <= max(np.median(voxels.lost[eligible]), 0.5)
     return eligible & (voxels.s0 >= CONSTANTS.dark * np.median(voxels.s0[eligible]))
 
 
