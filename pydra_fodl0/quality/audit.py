@@ -128,6 +128,6 @@ def audit_series(series: Series) -> Audit:
         rise=find_rise((means / gains)[good], scheme.bvals[kept], banded(scheme).shell_of[kept]),
         repair=Repair(good, unweighted, gains).leaving_out(missing, sample, design),
         motion=measure_motion(series, missing, passed_over, is_varied=is_varied),
-        can_repair=np.linalg.matrix_rank(design[good].up_to(2), 1e-2) >= 6,
+        can_repair=bool(np.linalg.matrix_rank(design[good].up_to(2), 1e-2) >= 6),
     )
     return replace(audit, can_repair=False) if lacks_s0 or audit.table_is_wrong else audit

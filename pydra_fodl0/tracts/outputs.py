@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from pydra_fodl0.errors import InputError
 from pydra_fodl0.findings import SERIOUS, Finding, as_record, findings_of, serious
 from pydra_fodl0.io.images import write_image
 from pydra_fodl0.io.store import versioned
-from pydra_fodl0.model.compute.threads import map_blocks
+from pydra_fodl0.model.compute.threads import map_items
 from pydra_fodl0.provenance import code_version, file_digest
 from pydra_fodl0.report.render import render
 from pydra_fodl0.tracts import checks, names, tables
@@ -77,10 +77,6 @@ def write_tracts(
 
     `images` are those of `fibres.IMAGES` that there are, and `fit` is ``fit.json`` or empty.
     """
-
-    def each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        return map_blocks(lambda index, _: function(items[index]), len(items), 1, threads)
-
     fibres, atlas, bundles, warp = read_fibres(images), reference.atlas, reference.bundles, None
     if atlas:
         if not fibres.sizes.any():
@@ -89,11 +85,13 @@ def write_tracts(
             )
         registration = register(fibres, atlas)
         warp = registration.warp
-        bundles = each(lambda one: replace(one, points=warp.carry(one.points)), bundles)
+        bundles = map_items(
+            lambda one: replace(one, points=warp.carry(one.points)), bundles, threads
+        )
         figures, findings = checks.judge_registration(registration, reference.bundles, bundles)
     else:
         figures, findings = checks.judge_given(fibres, bundles)
-    tracts = each(lambda bundle: measure(fibres, bundle), bundles)
+    tracts = map_items(lambda bundle: measure(fibres, bundle), bundles, threads)
     is_withheld = bool(serious(findings)) and not reference.sources.keep_misregistered
     if is_withheld:
         tracts = [_withheld(tract) for tract in tracts]
@@ -112,8 +110,10 @@ def write_tracts(
             write_bundle(folder / names.BUNDLES / f"{bundle.name}.tck", bundle)
     if warp and reference.labels and not is_withheld:
         values, grid = reference.labels
-        slabs = each(
-            lambda at: grid.sample(values, warp.carry_back(at), 0), list(fibres.stored.centres())
+        slabs = map_items(
+            lambda at: grid.sample(values, warp.carry_back(at), 0),
+            list(fibres.stored.centres()),
+            threads,
         )
         write_image(
             folder / names.LABELS, np.stack(slabs), fibres.stored.affine, space=fibres.space
@@ -137,7 +137,7 @@ def write_tracts(
         record=record,
         rows=rows,
         slices=pictures.slices(bundles, atlas, warp),
-        pictures=each(pictures.tract, bundles),
+        pictures=map_items(pictures.tract, bundles, threads),
         profiles=[tract.profiles for tract in tracts],
         top=max(
             [1, *(np.nanmax(np.ceil(2 * t.profiles["density"]) / 2, initial=0) for t in tracts)]

@@ -152,7 +152,7 @@ def select(
         stack, scan.anatomy, scan.mean_weighted, checked, scan.scheme, weighted, spacing, threads
     )
     audit = audit_series(series)
-    is_mended = bool(mend and audit.can_repair)
+    is_mended = mend and audit.can_repair
     evidence = Evidence(audit, numbers, total, notes["scan"], table, is_mended)
     repair = audit.repair if is_mended else Repair.nothing(weighted)
     kept = np.ones_like(audit.undefined) & (repair.has_enough() if is_mended else ~audit.undefined)

@@ -54,7 +54,7 @@ def fit_response(
         residual = signal - expected
         slope = is_measured * -(amplitude**2) / expected  # per unit b D
         share = variance_share(amplitude, floor or sigma)
-        sigma = _noise_level(signal, is_measured * expected, share, is_measured)
+        sigma = _noise_level(signal, expected, share, is_measured)
         axes = _turn_axes(axes, scheme.directions, 2 * slope * sharpness * cosines, residual)
         for shell in range(shells):
             volumes = scheme.shell_of == shell
@@ -71,8 +71,9 @@ def _noise_level(
     signal: np.ndarray, expected: np.ndarray, share: np.ndarray, is_measured: np.ndarray
 ) -> float:
     """Sigma over S0, with each voxel free in scale and direction."""
+    signal, expected = is_measured * signal, is_measured * expected
     scale = np.sum(signal * expected, axis=1) / np.sum(expected**2, axis=1)
-    squares = np.sum((signal - scale[:, None] * expected) ** 2 / share, axis=1, where=is_measured)
+    squares = np.sum((signal - scale[:, None] * expected) ** 2 / share, axis=1)
     freedom = np.maximum(is_measured.sum(axis=1) - 3.7, 1)
     return max(float(np.sqrt(np.median(squares / freedom))), 1e-4)
 
